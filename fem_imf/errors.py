@@ -1,0 +1,47 @@
+"""The exceptions and the warning of fem_imf, and the checks of plain arguments."""
+
+import math
+import numbers
+import warnings
+from pathlib import Path
+from typing import Any
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the cure. Raised on every rank."""
+
+
+class ConvergenceError(RuntimeError):
+    """A computation did not reach what was asked for. Raised on every rank.
+
+    Attributes:
+        state: The `State` of the best iterate, or None where there is none.
+    """
+
+    def __init__(self, message: str, state: Any = None) -> None:
+        super().__init__(message)
+        self.state = state
+
+
+class ResultWarning(UserWarning):
+    """A result stands, but with a reservation that the message explains."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ResultWarning` that points at the user's own line."""
+    warnings.warn(message, ResultWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def require_number(name: str, value: object, *, positive: bool = False) -> float:
+    """Return `value` as a float, or refuse it unless it is finite (and positive, if asked)."""
+    if isinstance(value, numbers.Real) and math.isfinite(value) and (not positive or value > 0):  # type: ignore[operator]
+        return float(value)
+    kind = "a positive" if positive else "a finite"
+    raise InputError(f"{name} must be {kind} number, not {value!r}.")
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """Return `value` as an int, or refuse it unless it is a whole number of at least `least`."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

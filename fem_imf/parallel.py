@@ -1,0 +1,77 @@
+"""Agreement between ranks, and reductions over fields that are held as local NumPy arrays."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_imf.errors import InputError
+
+type Array = NDArray[Any]
+type Comm = Any
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Run a block that may fail on some ranks only, and raise its error on all. Collective.
+
+    The block must not fail ahead of a collective call of its own.
+    """
+    error = None
+    try:
+        yield
+    except (Exception, SystemExit) as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    copy = comm.bcast(_portable(error) if comm.rank == first else None, root=first)
+    if error is not None:
+        raise error
+    copy.add_note(f"Raised on rank {first}.")
+    raise copy
+
+
+def _portable(error: Any) -> BaseException:
+    """The error itself if it survives a message between ranks, else a stand-in with its text."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def refuse_if(comm: Comm, wrong: object, message: str) -> None:
+    """Raise an `InputError` on every rank if `wrong` holds on any. Collective."""
+    if comm.allreduce(bool(wrong), MPI.LOR):
+        raise InputError(message)
+
+
+def total(comm: Comm, local: Any, op: Any = MPI.SUM) -> Any:
+    """Reduce a number or an array over the ranks, in one collective."""
+    if comm.size == 1:
+        return local
+    values = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, values, op)
+    return values[()]
+
+
+def dot(comm: Comm, a: Array, b: Array) -> Any:
+    """All Euclidean products of the vectors in `a` with those in `b`, each one vector or rows."""
+    return total(comm, a @ b.T)
+
+
+def peak(comm: Comm, values: Array) -> float:
+    """The largest magnitude on any rank; infinite if any value is not finite."""
+    local = np.abs(values).max(initial=0.0)
+    return float(total(comm, local if np.isfinite(local) else np.inf, MPI.MAX))
+
+
+def report(comm: Comm, line: str) -> None:
+    """Print one line of progress on rank 0. Not collective."""
+    if comm.rank == 0:
+        print(line, flush=True)
