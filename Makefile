@@ -1,0 +1,78 @@
+# docs/install.md describes the targets. PYTHON=/path/to/python chooses the interpreter.
+
+BIN := $(CURDIR)/.venv/bin
+READY := .venv/.installed
+RUN := PATH="$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+# Seconds after which a parallel run counts as hung.
+TIMEOUT ?= 900
+MPIRUN := $(RUN) timeout --foreground -k 10 $(TIMEOUT) mpirun
+OUTPUT ?= output
+IMAGE ?= fem-imf
+GMSH := build/gmsh/bin/gmsh
+UV := build/uv/bin/uv
+
+.PHONY: demo test lint venv paper benchmark wheel-check git-check meshes lock \
+	docker docker-no-engine
+
+demo: $(READY)
+	$(MPIRUN) -n 2 python demos/landau_brazovskii.py --output "$(OUTPUT)" $(ARGS)
+
+test: $(READY)
+	$(RUN) python -m pytest $(ARGS)
+	$(MPIRUN) -n 2 python -m pytest -m "not serial" $(ARGS)
+	$(MPIRUN) -n 3 python -m pytest -m "ranks3" $(ARGS)
+
+lint: $(READY)
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+paper: $(READY)
+	$(RUN) python demos/paper/reproduce.py $(ARGS)
+
+benchmark: $(READY)
+	$(RUN) python benchmarks/run.py $(ARGS)
+
+venv: $(READY)
+
+$(READY): requirements.lock pyproject.toml
+	@python=$$(tools/find-python.sh) && \
+	if ! .venv/bin/python -m pip --version >/dev/null 2>&1; then \
+		echo "Making .venv with $$python" && "$$python" -m venv --clear .venv; \
+	fi
+	.venv/bin/python -m pip install --quiet --require-hashes -r requirements.lock
+	.venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	@touch $@
+
+wheel-check:
+	tools/check-install.sh wheel
+
+git-check:
+	tools/check-install.sh git
+
+docker:
+	docker build --file docker/Dockerfile --tag $(IMAGE) .
+
+docker-no-engine:
+	docker/build-without-engine.sh "$(OUTPUT)"
+
+meshes: $(GMSH)
+	for source in meshes/*.geo; do \
+		build/gmsh/bin/python $(GMSH) -3 -v 2 -nt 1 -format msh41 $$source -o $${source%.geo}.msh \
+			|| exit 1; \
+	done
+
+# The line on standard input is what pyproject.toml needs to build the package.
+lock: $(UV)
+	echo 'setuptools>=77' | $(UV) pip compile pyproject.toml - --extra dolfinx --extra dev \
+		--universal --python-version 3.12 --python build/uv/bin/python --generate-hashes \
+		--no-header --no-annotate --quiet --output-file requirements.lock $(ARGS)
+
+# Tools that the library does not need have environments of their own.
+$(GMSH):
+	python=$$(tools/find-python.sh) && "$$python" -m venv build/gmsh
+	build/gmsh/bin/python -m pip install --quiet gmsh==4.15.2
+
+$(UV):
+	python=$$(tools/find-python.sh) && "$$python" -m venv build/uv
+	build/uv/bin/python -m pip install --quiet uv
