@@ -110,6 +110,12 @@ def parse_abaqus(text: str) -> RawMesh:
     elements = [(shape, own, index(nodes)) for shape, own, nodes in elements]
     raw = RawMesh(np.array(points), [])
     raw.blocks = [Block(shape, nodes, np.full(len(nodes), NO_TAG)) for shape, _, nodes in elements]
+    used = np.unique(np.concatenate([nodes.ravel() for _, _, nodes in elements]))
+    if cards[-1][0] == "ELEMENT" and len(used) < len(points):  # the format has no end mark
+        raw.notes.append(
+            f"it ends in a list of elements with {len(points) - len(used)} nodes still unused. "
+            "Check that it is not cut off."
+        )
     raw.node_sets = {
         name: index(np.array(members, dtype=np.int64))
         for name, members in node_sets.members.items()

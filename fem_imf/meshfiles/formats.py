@@ -77,17 +77,16 @@ def parse(path: Path) -> RawMesh:
             case "binary Medit":
                 return _through_meshio(meshio.medit, data, suffix)
             case "VTK":
-                _check_counts(data, rb"(?m)^(POINTS|CELLS)\s+(\d+)")
-                return _through_meshio(meshio.vtk, data, suffix)
+                return _legacy_vtk(data)
             case _:
-                _check_pieces(data)
-                return _through_meshio(meshio.vtu, data, suffix)
+                return _through_meshio(meshio.vtu, _vtu_content(data), suffix)
     except InputError:
         raise
     except PermissionError as error:
         raise InputError(f"{error}. Make it readable.") from error
     except Exception as error:  # a damaged file can trip a parser anywhere
-        raise damaged(f"it is not valid {name} ({type(error).__name__}: {error})") from error
+        detail = f" ({type(error).__name__}: {error})" if str(error) else ""
+        raise damaged(f"it is not valid {name}{detail}") from error
 
 
 def _plain(data: bytes) -> bytes:
@@ -108,16 +107,31 @@ def _check_counts(data: bytes, header: bytes) -> None:
             raise damaged(f"{word.decode()} announces {int(count)} entries in {len(data)} bytes")
 
 
-def _check_pieces(data: bytes) -> None:
-    """Refuse a VTU file of several pieces, whose shared nodes would fall apart."""
-    if data.partition(b"<AppendedData")[0].count(b"<Piece") > 1:
+def _legacy_vtk(data: bytes) -> RawMesh:
+    """meshio gets the file without its title, of any encoding, and with a last newline."""
+    version, _, rest = data.split(b"\n", 2)
+    _check_counts(rest, rb"(?m)^(POINTS|CELLS|DIMENSIONS)\s+(\d+)")
+    if re.search(rb"DATASET\s+POLYDATA", rest[:100]):
+        raise InputError("it holds POLYDATA. Save it as an unstructured grid.")
+    raw = _through_meshio(meshio.vtk, b"\n".join([version, b"mesh", rest, b""]), ".vtk")
+    announced = re.search(rb"(?m)^CELL_TYPES\s+(\d+)", rest)
+    if announced and int(announced[1]) != sum(len(block.nodes) for block in raw.blocks):
+        raise damaged("CELL_TYPES announces more entries than it holds")
+    return raw
+
+
+def _vtu_content(data: bytes) -> bytes:
+    """VTU with its markup in UTF-8. Several pieces are refused, as they share no nodes."""
+    markup, mark, appended = data.partition(b"<AppendedData")
+    if markup.count(b"<Piece") > 1:
         raise InputError("it has several pieces. Merge them into one, with their shared points.")
+    return re.sub(r"<\?xml.*?\?>", "", decode(markup), count=1).encode() + mark + appended
 
 
 def _medit_text(data: bytes) -> bytes:
     """Medit text in the one layout that meshio reads, and at full precision."""
     data = re.sub(rb"#.*", b"", data)
-    if not re.search(rb"(?m)^\s*End\s*\Z", data[-1000:].rstrip() or data):
+    if not data.rstrip().endswith(b"End"):
         raise damaged("the closing keyword End is missing")
     _check_counts(data, rb"(?m)^[ \t]*([A-Za-z]+)\s+(\d+)")
     data = re.sub(rb"(?m)^[ \t]*([A-Za-z]+)\s+(\d+)", rb"\1\n\2", data)

@@ -105,14 +105,16 @@ def _check_arrays(raw: RawMesh, tdim: int) -> None:
 def _add_node_sets(raw: RawMesh, cells: Block, boundary: Array) -> None:
     """Make each set of nodes a group of vertices and one of the boundary facets between them."""
     shape = ("vertex", "line", "triangle", "quad")[boundary.shape[1] - 1]
-    start = max((name.tag for name in raw.names), default=0) + 1
-    for tag, (name, nodes) in enumerate(raw.node_sets.items(), start):
+    tags = {name: tag for name, _, tag in raw.names}
+    for name, nodes in raw.node_sets.items():
+        tag = tags.setdefault(name, max(tags.values(), default=0) + 1)
         covered = boundary[np.isin(boundary, nodes).all(axis=1)]
         raw.blocks.append(Block("vertex", nodes[:, None], np.full(len(nodes), tag)))
         raw.names.append(Name(name, 0, tag))
-        if len(covered) and cells.dim > 1:
+        as_facets = Name(name, cells.dim - 1, tag)
+        if len(covered) and as_facets not in raw.names:
             raw.blocks.append(Block(shape, covered, np.full(len(covered), tag)))
-            raw.names.append(Name(name, cells.dim - 1, tag))
+            raw.names.append(as_facets)
 
 
 def _membership(blocks: list[Block], index: Array) -> Membership:
