@@ -1,5 +1,16 @@
-"""Transition states of UFL energies on DOLFINx meshes."""
+"""Transition states of UFL energies on DOLFINx meshes, with their index proven."""
 
+from fem_imf import environment  # noqa: F401  # isort: skip  (loads FEniCSx in the right order)
+from fem_imf import models
 from fem_imf.errors import ConvergenceError, InputError, ResultWarning
-
-__all__ = ["ConvergenceError", "InputError", "ResultWarning"]
+from fem_imf.meshfiles import MeshData, read_mesh
+from fem_imf.methods.accelerated import Accelerated
+from fem_imf.methods.convex_splitting import ConvexSplitting
+from fem_imf.methods.gentlest_ascent import GentlestAscent
+from fem_imf.methods.semi_implicit import SemiImplicit
+from fem_imf.problem.energy import SplitEnergy, Splitting, inverse_laplacian
+from fem_imf.problem.problem import Problem
+from fem_imf.results import Branch, Landscape, State, Transition
+from fem_imf.tasks.analysis import VERSION as __version__
+from fem_imf.tasks.analysis import analyze
+from fem_imf.tasks.search import find_minimum, find_saddle

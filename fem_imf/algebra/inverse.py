@@ -1,0 +1,89 @@
+"""Inverses, and their low-rank changes: constraints and Sherman–Morrison updates."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import numpy as np
+
+from fem_imf.algebra.sparse import each
+from fem_imf.parallel import Array, Comm, dot
+
+
+class Inverse(ABC):
+    """The inverse of a symmetric matrix, or a preconditioner that stands for it.
+
+    Attributes:
+        negatives: How many eigenvalues are negative; None without a factorisation.
+        log_determinant: log |det|, up to a constant that depends on the space alone.
+    """
+
+    negatives: int | None = None
+    log_determinant: float = np.nan
+
+    @abstractmethod
+    def __call__(self, b: Array) -> Array:
+        """Solve for one right-hand side."""
+
+    def release(self) -> None:  # noqa: B027
+        """Hand the solver back for reuse. This inverse must not be applied afterwards."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+
+class Restricted(Inverse):
+    """The inverse on the subspace `rows` · x = 0, through the Schur complement S = C A⁻¹ Cᵀ.
+
+    The restricted matrix has as many negative eigenvalues as A less those of S (Haynsworth), and
+    the determinant det A · det S.
+    """
+
+    def __init__(self, comm: Comm, inverse: Inverse, rows: Array) -> None:
+        self._comm, self._inverse, self._rows = comm, inverse, rows
+        self._solutions = each(inverse, rows)
+        schur = dot(comm, rows, self._solutions)
+        size = np.sqrt(np.abs(schur).diagonal())  # rows come in different units
+        size[size == 0] = 1.0
+        values, vectors = np.linalg.eigh((schur + schur.T) / (2 * np.outer(size, size)))
+        values[values == 0] = np.finfo(float).eps
+        self._schur_inverse = (vectors / values) @ vectors.T / np.outer(size, size)
+        if inverse.negatives is not None:
+            self.negatives = inverse.negatives - int(np.sum(values < 0))
+            self.log_determinant = inverse.log_determinant + np.log(abs(values) * size**2).sum()
+
+    def __call__(self, b: Array) -> Array:
+        x = self._inverse(b)
+        if not len(self._rows):
+            return x
+        return x - self._schur_inverse @ dot(self._comm, self._rows, x) @ self._solutions
+
+    def unbalanced(self, b: Array) -> Array:
+        """What is left of a gradient once the constraints have balanced all that they can."""
+        if not len(self._rows):
+            return b
+        return b - self._schur_inverse @ dot(self._comm, self._solutions, b) @ self._rows
+
+    def release(self) -> None:
+        self._inverse.release()
+
+
+class Updated(Inverse):
+    """(A + Uᵀ D U)⁻¹ by the Sherman–Morrison–Woodbury formula. D may be singular.
+
+    Setting up costs one solve for each row of U, and each application one solve.
+    """
+
+    def __init__(self, comm: Comm, inverse: Inverse, rows: Array, weights: Array) -> None:
+        self._comm, self._inverse, self._rows = comm, inverse, rows
+        self._solutions = each(inverse, rows)
+        capacitance = np.eye(len(rows)) + weights @ dot(comm, rows, self._solutions)
+        self._weights = np.linalg.solve(capacitance, weights)
+
+    def __call__(self, b: Array) -> Array:
+        x = self._inverse(b)
+        if not len(self._rows):
+            return x
+        return x - self._weights @ dot(self._comm, self._rows, x) @ self._solutions

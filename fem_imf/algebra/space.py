@@ -1,0 +1,180 @@
+"""The space of free coefficients: its mass and stiffness, its metrics and its conserved masses."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_imf.algebra.options import Options
+from fem_imf.algebra.solvers import MULTIGRID, Factorization, Solver
+from fem_imf.algebra.sparse import LinearMap, Matrix, Numbering, Pattern, allocate
+from fem_imf.errors import InputError
+from fem_imf.parallel import Array, dot, total
+
+L2, H_MINUS_1 = "L2", "H-1"
+#: The most unknowns that are solved directly by default, by the dimension of the cells.
+DIRECT_LIMIT = {1: np.inf, 2: 1_000_000, 3: 40_000}
+
+
+@dataclass
+class Work:
+    """Counts of the costly operations."""
+
+    gradients: int = 0
+    hessians: int = 0
+    factorizations: int = 0
+    solves: int = 0
+
+    def since(self, start: "Work") -> "Work":
+        """The work done after `start` was copied from this counter."""
+        return Work(*(now - vars(start)[name] for name, now in vars(self).items()))
+
+    def copy(self) -> "Work":
+        """The present counts."""
+        return replace(self)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the algebra needs to know of a discretisation.
+
+    Attributes:
+        pattern: Where local matrix values go.
+        mass: The local values of M.
+        stiffness: The local values of K.
+        free: The numbering of the field.
+        potential: The numbering of (-Δ)⁻¹, grounded once in each piece; None if it is not used.
+        components: Coefficients per node.
+        dimension: The dimension of the cells.
+        length: The size of the domain.
+        fourth_order: Whether the energy holds a Laplacian.
+    """
+
+    pattern: Pattern
+    mass: Array
+    stiffness: Array
+    free: Numbering
+    potential: Numbering | None
+    components: int
+    dimension: int
+    length: float
+    fourth_order: bool
+
+
+class Space:
+    """Free coefficients under the L² and H⁻¹ metrics.
+
+    Args:
+        layout: The discretisation.
+        options: PETSc options.
+        mass_rows: One row for each conserved mass; variations are orthogonal to them.
+    """
+
+    def __init__(self, layout: Layout, options: Options, mass_rows: Array) -> None:
+        self.layout, self.options, self.mass_rows = layout, options, mass_rows
+        self.comm, self.size = layout.free.comm, layout.free.size
+        self.dimension = layout.free.total - len(mass_rows)
+        self.work = Work()
+        self.direct = self._choose_direct()
+        #: Solvers that wait to be used again, by what they solve.
+        self.idle: dict[Any, Any] = {}
+        self._template = self._allocate(layout.free, layout.free)
+        self.mass = self.matrix(layout.mass)
+        self.diagonal = self.mass.mat.getDiagonal().array_r.copy()
+        self.mass_directions = self._mass_directions()
+
+    def _choose_direct(self) -> bool:
+        package = self.options.get("pc_factor_mat_solver_type")
+        if package not in (None, "mumps"):
+            raise InputError(
+                f"The index is proven by MUMPS's inertia, so pc_factor_mat_solver_type cannot be "
+                f"'{package}'. Leave the option out."
+            )
+        chosen = self.options.get("pc_type")
+        if chosen is not None:
+            return chosen in ("cholesky", "lu")
+        return self.layout.free.total <= DIRECT_LIMIT[self.layout.dimension]
+
+    def _allocate(self, rows: Numbering, columns: Numbering) -> Any:
+        pattern = self.layout.pattern
+        sizes = rows.size, columns.size
+        return allocate(self.comm, sizes, rows.index[pattern.rows], columns.index[pattern.columns])
+
+    def _mass_directions(self) -> Array:
+        """The L²-orthogonal directions that each change one mass by one."""
+        rows = self.mass_rows
+        directions = np.array([self.solve_mass(row) for row in rows]).reshape(rows.shape)
+        return np.linalg.solve(dot(self.comm, directions, rows), directions)
+
+    def matrix(self, values: Array) -> Matrix:
+        """PᵀAP, from the local values of A."""
+        mat = self._template.duplicate()
+        mat.setValuesCOO(values)
+        return Matrix(mat)
+
+    @cached_property
+    def stiffness(self) -> Matrix:
+        """The matrix K."""
+        return self.matrix(self.layout.stiffness)
+
+    @cached_property
+    def solve_mass(self) -> LinearMap:
+        """M⁻¹. Unless it is needed in every product, conjugate gradients beat a factorisation."""
+        if self.direct and (self.layout.fourth_order or self.layout.dimension == 1):
+            return Factorization(self.mass.mat, self.options, "mass_", self.layout.dimension)
+        defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 1e-150}
+        return Solver(self.mass.mat, self.options, "mass_", defaults)
+
+    @cached_property
+    def solve_laplace(self) -> LinearMap:
+        """K⁻¹, in the numbering of the potential."""
+        potential = self.layout.potential
+        assert potential is not None
+        mat = self._allocate(potential, potential)
+        mat.setValuesCOO(self.layout.stiffness)
+        if self.direct:
+            return Factorization(mat, self.options, "laplace_", self.layout.dimension)
+        defaults = {"ksp_type": "cg", "ksp_rtol": 1e-11, "ksp_atol": 1e-150, **MULTIGRID}
+        return Solver(mat, self.options, "laplace_", defaults)
+
+    @cached_property
+    def _coupling(self) -> Matrix:
+        assert self.layout.potential is not None
+        mat = self._allocate(self.layout.potential, self.layout.free)
+        mat.setValuesCOO(self.layout.mass)
+        return Matrix(mat)
+
+    def inverse_laplacian(self, x: Array) -> Array:
+        """M K⁺ M x, for a variation that conserves mass."""
+        return self.project_dual(self._coupling.transposed(self.solve_laplace(self._coupling(x))))
+
+    def metric(self, name: str) -> LinearMap:
+        """The matrix G of a metric."""
+        return self.mass if name == L2 else self.inverse_laplacian
+
+    def project(self, x: Array) -> Array:
+        """The part of a variation that conserves mass."""
+        if not len(self.mass_rows):
+            return x
+        return x - dot(self.comm, x, self.mass_rows) @ self.mass_directions
+
+    def project_dual(self, g: Array) -> Array:
+        """A gradient without its multiple of M·1, which the mass constraint balances."""
+        if not len(self.mass_rows):
+            return g
+        return g - dot(self.comm, g, self.mass_directions) @ self.mass_rows
+
+    def dual_norm(self, g: Array, metric: str) -> float:
+        """The metric's norm of the metric's gradient: ‖δF‖ in L², or ‖ΔδF‖ in H⁻¹."""
+        g = self.project_dual(g)
+        if not np.isfinite(self.rough_norm(g)):
+            return np.inf
+        potential = self.solve_mass(g)
+        square = dot(self.comm, potential, g if metric == L2 else self.stiffness(potential))
+        return float(np.sqrt(abs(square)))
+
+    def rough_norm(self, g: Array) -> float:
+        """The L² norm of a gradient to within a small factor, with no solve."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return float(np.sqrt(total(self.comm, g @ (g / self.diagonal))))

@@ -1,0 +1,163 @@
+"""The paper's convex-splitting scheme,
+
+    (φⁿ⁺¹ - φⁿ)/Δt = -[δL_c(φⁿ⁺¹) - δL_e(φⁿ)].
+
+With δ = φⁿ⁺¹ - φⁿ and a quadratic L_c, this is the one solve (G/Δt + ∇²L_c) δ = -∇L(φⁿ).
+"""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from fem_imf.algebra.inverse import Inverse, Updated
+from fem_imf.algebra.nonlinear import solve_nonlinear
+from fem_imf.algebra.shifted import invert
+from fem_imf.algebra.sparse import LinearMap
+from fem_imf.errors import InputError, require_number, warn
+from fem_imf.methods.auxiliary import Auxiliary
+from fem_imf.methods.base import Diverged, Goal, Run
+from fem_imf.methods.flow import Flow, Iterate, TimeStepping
+from fem_imf.parallel import Array, dot, peak
+from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem
+from fem_imf.problem.splitting import implicit_parts
+
+
+@dataclass(frozen=True)
+class ConvexSplitting(TimeStepping):
+    """The IMF with each subproblem solved by convex splitting. L never rises, for any `dt`.
+
+    It uses the energy's splittings (see `SplitEnergy`), or derives one. Where they make L_c
+    quadratic a step is one linear solve, and otherwise a nonlinear one.
+
+    Attributes:
+        dt: The time step.
+        steps: The number of inner steps in a cycle; with `inner_tol`, the most.
+        inner_tol: End a cycle once the norm of the gradient of L is below this.
+        convex_steps: The most inner steps while λ₁ ≥ 0, where L has no minimum.
+        alpha: The α of L.
+        beta: The β of L; α + β must exceed 1.
+        stabilization: The constant C. By default it starts at the splitting's own value, and is
+            raised whenever a step shows that it is too small.
+    """
+
+    _: KW_ONLY
+    alpha: float = 0.0
+    beta: float = 2.0
+    stabilization: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if require_number("alpha", self.alpha) + require_number("beta", self.beta) <= 1:
+            raise InputError(
+                f"alpha + beta is {self.alpha + self.beta:g}. It must exceed 1, or the saddle is "
+                "not a minimum of L. The paper uses alpha=0, beta=2."
+            )
+        if self.stabilization is not None:
+            require_number("stabilization", self.stabilization)
+
+    def start(self, problem: Problem, point: Point, goal: Goal) -> Run:
+        """Begin a search."""
+        return _Splitting(self, problem, point, goal)
+
+
+class _Splitting(Flow):
+    def __init__(self, method: ConvexSplitting, problem: Problem, point: Point, goal: Goal) -> None:
+        super().__init__(method, problem, goal)
+        self.alpha, self.beta, self._rate = method.alpha, method.beta, 1 / method.dt
+        self._parts = implicit_parts(problem.energy, point)
+        self._automatic, self._warned = method.stabilization is None, False
+        if method.stabilization is not None:
+            self._parts = self._parts.with_constant(method.stabilization)
+        self._sparse: Inverse | None = None  # factorised once for the whole search
+        self._updated: tuple[Auxiliary, Inverse] | None = None  # once for each cycle
+
+    def step(self, auxiliary: Auxiliary, iterate: Iterate) -> Iterate:
+        solve = self._linear if auxiliary.is_linear(self._parts) else self._nonlinear
+        for _ in range(60):
+            step = solve(auxiliary, iterate)
+            if step is None:
+                if not self._automatic:
+                    break
+                self._raise_constant()
+                continue
+            point = iterate.point.moved(step)
+            after = Iterate(point, *auxiliary.evaluate(point))
+            slope, change = self._change(iterate, after, step)
+            # While both parts are convex, L falls by a good share of what its slope promises.
+            if change <= min(0.1 * slope, 0.0):
+                return after
+            if not self._automatic:
+                self._warn_once(change)
+                return after
+            self._raise_constant()
+        raise Diverged("a splitting step could not be solved. Check that both parts are convex")
+
+    def _change(self, before: Iterate, after: Iterate, step: Array) -> tuple[float, float]:
+        """The slope of L along a step, and the change in L."""
+        comm, scale = self.system.comm, self.goal.scale
+        slope, size = dot(comm, before.gradient, step), peak(comm, step) / scale.amplitude
+        if size > 1e-4:
+            return slope, after.value - before.value
+        if size < 1e3 * scale.precision:
+            return 0.0, 0.0
+        return slope, (slope + dot(comm, after.gradient, step)) / 2  # free of cancellation
+
+    def _warn_once(self, change: float) -> None:
+        if not change <= 0 and not self._warned:
+            self._warned = True
+            warn(
+                "L rose in a step: the field has left the range in which the splitting with "
+                f"C = {self._parts.constant:g} is convex. Raise stabilization, or leave it out."
+            )
+
+    def _raise_constant(self) -> None:
+        system, parts = self.system, self._parts
+        probe = system.probe
+        weight = dot(system.comm, probe, parts.stabilizer(probe))
+        unit = (
+            self.goal.scale.stiffness * dot(system.comm, probe, system.space.mass(probe)) / weight
+        )
+        self._parts = parts.with_constant(parts.constant + max(abs(parts.constant), 0.1 * unit))
+        self._forget()
+
+    def _linear(self, auxiliary: Auxiliary, iterate: Iterate) -> Array | None:
+        if self._updated is None or self._updated[0] is not auxiliary:
+            hessian = auxiliary.convex_hessian(iterate.point, self._parts)
+            self._sparse = self._sparse or invert(hessian.sparse, self._rate, self.system.metric)
+            inverse = Updated(self.system.comm, self._sparse, hessian.rows, hessian.weights)
+            self._updated = auxiliary, inverse
+        return -self._updated[1](iterate.gradient)
+
+    def _nonlinear(self, auxiliary: Auxiliary, iterate: Iterate) -> Array | None:
+        system, space, start = self.system, self.system.space, iterate.point
+        explicit = iterate.gradient - auxiliary.convex_gradient(start, self._parts)
+
+        def residual(step: Array) -> Array:
+            implicit = auxiliary.convex_gradient(start.moved(step), self._parts)
+            return space.project_dual(self._rate * system.gram(step) + implicit + explicit)
+
+        def linearize(step: Array) -> tuple[LinearMap, LinearMap]:
+            self._forget()
+            hessian = auxiliary.convex_hessian(start.moved(step), self._parts)
+            self._sparse = invert(hessian.sparse, self._rate, system.metric)
+
+            def jacobian(x: Array) -> Array:
+                dense = hessian.weights @ dot(system.comm, hessian.rows, x) @ hessian.rows
+                return space.project_dual(self._rate * system.gram(x) + hessian.sparse(x) + dense)
+
+            return jacobian, Updated(system.comm, self._sparse, hessian.rows, hessian.weights)
+
+        scale = self.goal.scale
+        floor = scale.precision * scale.stiffness * (scale.amplitude + peak(system.comm, start.x))
+        floor *= np.sqrt(dot(system.comm, space.diagonal, space.diagonal))
+        return solve_nonlinear(space, residual, linearize, 4 * floor)
+
+    def _forget(self) -> None:
+        if self._sparse is not None:
+            self._sparse.release()
+        self._sparse = self._updated = None
+
+    def release(self) -> None:
+        super().release()
+        self._forget()

@@ -1,0 +1,118 @@
+"""The cycle that the paper's schemes share: find the min-modes, then step along the flow of L."""
+
+from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from fem_imf.errors import InputError, require_count, require_number
+from fem_imf.methods.auxiliary import Auxiliary
+from fem_imf.methods.base import Diverged, Goal, Method, Run
+from fem_imf.parallel import Array, peak
+from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem
+from fem_imf.relaxation import ConvexPart
+from fem_imf.spectrum.index import SOFT
+from fem_imf.spectrum.tracker import ModeTracker
+
+_STEP_CAP = 100_000
+
+
+@dataclass(frozen=True)
+class TimeStepping(Method):
+    """The settings that the paper's schemes share.
+
+    Attributes:
+        dt: The time step.
+        steps: The number of inner steps in a cycle; with `inner_tol`, the most.
+        inner_tol: End a cycle once the norm of the gradient of L is below this.
+        convex_steps: The most inner steps while λ₁ ≥ 0, where L has no minimum.
+    """
+
+    dt: float
+    steps: int | None = None
+    _: KW_ONLY
+    inner_tol: float | None = None
+    convex_steps: int = 5
+
+    def __post_init__(self) -> None:
+        require_number("dt", self.dt, positive=True)
+        require_count("convex_steps", self.convex_steps)
+        if self.steps is not None:
+            require_count("steps", self.steps)
+        elif self.inner_tol is None:
+            raise InputError("Say when a cycle ends: give steps, inner_tol or both.")
+        if self.inner_tol is not None:
+            require_number("inner_tol", self.inner_tol, positive=True)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A point, with L and its gradient there."""
+
+    point: Point
+    value: float
+    gradient: Array
+
+
+class Flow(Run):
+    """A run of a time-stepping scheme, in the problem's metric."""
+
+    alpha, beta = 0.0, 2.0
+
+    def __init__(self, method: TimeStepping, problem: Problem, goal: Goal) -> None:
+        self.problem, self.system, self.goal = problem, problem.system, goal
+        self._method, self._convex = method, ConvexPart()
+        self._tracker = ModeTracker(self.system, goal.index, self.system.metric, self._convex)
+        self.modes = self._tracker.vectors
+        self._bound: float | None = None
+
+    def generators(self, point: Point) -> Array:
+        """The directions that the min-modes must not follow."""
+        return self.problem.symmetries.generators(point.x, self.goal.scale.amplitude).clear
+
+    def find_modes(self, point: Point) -> bool:
+        """Solve for the min-modes, and say whether F is convex along any of them."""
+        if not self.goal.index:
+            return False
+        pairs = self._tracker.update(point, self.goal.scale, self.generators(point), 1e-8)
+        self.modes, self.eigenvalue = pairs.vectors, float(pairs.values[0])
+        return bool(pairs.values[-1] > SOFT * self.goal.scale.curvature)
+
+    def cycle(self, point: Point) -> Point:
+        method = self._method
+        count = method.steps or _STEP_CAP
+        if self.find_modes(point):
+            count = min(count, method.convex_steps)
+        auxiliary = Auxiliary(point, self.modes, self.alpha, self.beta)
+        iterate = Iterate(point, *auxiliary.evaluate(point))
+        enough = max(method.inner_tol, self.goal.scale.round_off) if method.inner_tol else -1.0
+        for _ in range(count):
+            iterate = self.step(auxiliary, iterate)
+            if self.record(iterate) <= enough:
+                break
+        return iterate.point
+
+    def record(self, iterate: Iterate) -> float:
+        """Note an inner step and return its residual, unless it has diverged."""
+        size = peak(self.system.comm, iterate.point.x)
+        self._bound = self._bound or 1e4 * (size + self.goal.scale.amplitude)
+        residual = self.system.norm(iterate.gradient)
+        if not (np.isfinite(residual + iterate.value) and size < self._bound):
+            raise self.divergence()
+        self.goal.record(residual, iterate.value)
+        return residual
+
+    def divergence(self) -> Diverged:
+        """The error for an unstable scheme."""
+        return Diverged(
+            f"the scheme diverged at dt = {self._method.dt:g}. Use a smaller dt, fewer inner "
+            "steps, a closer guess or the default method"
+        )
+
+    @abstractmethod
+    def step(self, auxiliary: Auxiliary, iterate: Iterate) -> Iterate:
+        """One time step along the gradient flow of L."""
+
+    def release(self) -> None:
+        self._convex.release()

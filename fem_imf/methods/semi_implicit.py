@@ -1,0 +1,42 @@
+"""The paper's scheme without convex splitting: (G/Δt + H(φⁿ)) δ = -∇L(φⁿ)."""
+
+from dataclasses import dataclass
+
+from fem_imf.algebra.shifted import invert
+from fem_imf.methods.auxiliary import Auxiliary
+from fem_imf.methods.base import Goal, Run
+from fem_imf.methods.flow import Flow, Iterate, TimeStepping
+from fem_imf.parallel import peak
+from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class SemiImplicit(TimeStepping):
+    """The IMF with F linearised and implicit, and the v⊗v term explicit. Large steps diverge.
+
+    Attributes:
+        dt: The time step.
+        steps: The number of inner steps in a cycle; with `inner_tol`, the most.
+        inner_tol: End a cycle once the norm of the gradient of L is below this.
+        convex_steps: The most inner steps while λ₁ ≥ 0, where L has no minimum.
+    """
+
+    def start(self, problem: Problem, point: Point, goal: Goal) -> Run:
+        """Begin a search."""
+        return _Linearised(self, problem, goal)
+
+
+class _Linearised(Flow):
+    _rises = 0
+
+    def step(self, auxiliary: Auxiliary, iterate: Iterate) -> Iterate:
+        with invert(iterate.point.hessian, 1 / self._method.dt, self.system.metric) as inverse:
+            point = iterate.point.moved(-inverse(iterate.gradient))
+        after = Iterate(point, *auxiliary.evaluate(point))
+        # An unstable step need not blow up: the field may jump about for ever instead.
+        jump = peak(self.system.comm, point.x - iterate.point.x) / self.goal.scale.amplitude
+        self._rises += after.value > iterate.value and jump > 1e-3
+        if self._rises > 20:
+            raise self.divergence()
+        return after

@@ -1,0 +1,131 @@
+"""Assembles forms over a rank's own cells, and differentiates functionals."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_imf.algebra.operator import Block, Operator
+from fem_imf.algebra.space import Space
+from fem_imf.algebra.sparse import Pattern
+from fem_imf.errors import InputError
+from fem_imf.parallel import Array, peak, total
+from fem_imf.problem.forms import Unknown, compile_form, with_rule
+
+
+class Assembler:
+    """Local vectors and matrix values on one space, with one quadrature rule."""
+
+    def __init__(self, V: Any, rule: dict[str, Any], interior_facets: bool) -> None:
+        self.V, self.rule = V, rule
+        self.test, self.trial = v, u = ufl.TestFunction(V), ufl.TrialFunction(V)
+        block = V.dofmap.index_map_bs
+        self.size = block * (V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts)
+        mass = self.compile(ufl.inner(u, v) * ufl.dx)
+        jumps = ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
+        widest = self.compile(ufl.inner(u, v) * ufl.dx + jumps) if interior_facets else mass
+        self._matrix = matrix = fem.create_matrix(widest)
+        # Columns beyond the local ones receive other ranks' sums, which are never formed here.
+        self._kept = np.repeat(block * matrix.indices < self.size, block**2)
+        rows = np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
+        within = np.indices((block, block), np.int32).reshape(2, 1, -1)
+        self.pattern = Pattern(
+            (block * rows[:, None] + within[0]).ravel()[self._kept],
+            (block * matrix.indices[:, None] + within[1]).ravel()[self._kept],
+        )
+        self.mass = self.values(mass)
+        self.stiffness = self.values(self.compile(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx))
+
+    def compile(self, form: Any) -> Any:
+        """Compile with the shared rule; None if the form is identically zero."""
+        return compile_form(with_rule(form, self.rule))
+
+    def scalar(self, form: Any) -> float:
+        """The value of a functional, summed over the ranks."""
+        return 0.0 if form is None else float(total(self.V.mesh.comm, fem.assemble_scalar(form)))
+
+    def vector(self, form: Any) -> Array:
+        """This rank's share of a linear form."""
+        local = np.zeros(self.size)
+        if form is not None:
+            fem.assemble_vector(local, form)
+        return local
+
+    def values(self, form: Any) -> Array:
+        """This rank's share of a bilinear form, on the pattern."""
+        self._matrix.data[:] = 0.0
+        if form is not None:
+            fem.assemble_matrix(self._matrix, form)
+        return self._matrix.data[self._kept]
+
+
+class Functional:
+    """A functional of φ and its auxiliary fields, with its partial derivatives.
+
+    Each method works at the present values of those fields.
+    """
+
+    def __init__(self, assembler: Assembler, phi: Unknown, form: Any) -> None:
+        self._assembler, self.form = assembler, form
+        self._fields = phi, phi.laplacian, phi.potential
+        self.uses = [any(c is field for c in form.coefficients()) for field in self._fields]
+        self._value = assembler.compile(form)
+        self._compiled: dict[tuple[int, ...], Any] = {}
+        self._constant: dict[tuple[int, int], tuple[Array, Any]] = {}
+
+    def _derivative(self, *which: int) -> Any:
+        if which not in self._compiled:
+            form, arguments = self.form, (self._assembler.test, self._assembler.trial)
+            for field, argument in zip(which, arguments, strict=False):
+                form = ufl.derivative(form, self._fields[field], argument)
+            used = all(self.uses[field] for field in which)
+            self._compiled[which] = self._assembler.compile(form) if used else None
+        return self._compiled[which]
+
+    def value(self) -> float:
+        """The functional."""
+        return self._assembler.scalar(self._value)
+
+    def partial(self, field: int) -> Array:
+        """The local derivative by φ (0), its Laplacian (1) or its potential (2)."""
+        return self._assembler.vector(self._derivative(field))
+
+    def hessian(self, space: Space) -> Operator:
+        """The second derivative with respect to φ, auxiliary fields included."""
+        layout = space.layout
+        mixed = self._block(2, 0, layout.mass), self._block(2, 2, layout.stiffness)
+        if any(map(np.ndim, mixed)) or self._derivative(2, 1) is not None:
+            raise InputError(
+                "psi = inverse_laplacian(phi) may appear only as c * phi * psi or "
+                "c * inner(grad(psi), grad(psi)), over the whole mesh and with a constant c."
+            )
+        return Operator(
+            space,
+            self._assembler.values(self._derivative(0, 0)),
+            self._block(1, 0, layout.mass),
+            self._block(1, 1, layout.mass),
+            float(2 * mixed[0] + mixed[1]),
+        )
+
+    def _block(self, row: int, column: int, like: Array) -> Block:
+        """A block's values, or the factor if they are a multiple of `like`."""
+        form = self._derivative(row, column)
+        if form is None:
+            return 0.0
+        constants = fem.pack_constants(form)
+        kept = self._constant.get((row, column))
+        if kept is not None and np.array_equal(kept[0], constants):
+            return kept[1]
+        comm, values = self._comm, self._assembler.values(form)
+        product, square = total(comm, np.array([values @ like, like @ like]))
+        uniform = peak(comm, values - product / square * like) <= 1e-12 * peak(comm, values)
+        block = float(product / square) if uniform else values
+        if not form.ufcx_form.num_coefficients:  # linear parts are assembled once
+            self._constant[row, column] = constants, block
+        return block
+
+    @cached_property
+    def _comm(self) -> Any:
+        return self._assembler.V.mesh.comm

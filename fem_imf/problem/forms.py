@@ -1,0 +1,183 @@
+"""Checks a user's UFL functional, and rewrites it into one that Lagrange elements treat rightly."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.classes import Div, Grad, Indexed, NablaDiv, NablaGrad
+from ufl.corealg.traversal import unique_pre_traversal
+
+from fem_imf.errors import InputError
+from fem_imf.parallel import refuse_if, together
+from fem_imf.problem.energy import Energy
+
+JIT_OPTIONS = {"timeout": 300}  # how long to wait for another process that compiles the same form
+
+
+class Unknown(fem.Function):
+    """The field that an energy is called with, and the auxiliary fields that follow it."""
+
+    def __init__(self, V: Any) -> None:
+        super().__init__(V, name="phi")
+        self.laplacian = fem.Function(V)
+        self.potential = fem.Function(V)
+
+
+def check_space(V: Any, lumped: bool) -> None:
+    """Refuse any space but continuous Lagrange elements in real double precision."""
+    if not isinstance(V, fem.FunctionSpace):
+        raise InputError(f"V must be a space from dolfinx.fem.functionspace, not {type(V)}.")
+    element = V.ufl_element()
+    cure = (
+        "Use ('Lagrange', degree), with a shape such as ('Lagrange', 1, (2,)) for several fields."
+    )
+    if element.is_mixed or element.is_quadrature or V.component():
+        raise InputError(
+            f"Mixed elements, quadrature elements and subspaces are not supported. {cure}"
+        )
+    if (
+        element.element_family != basix.ElementFamily.P
+        or element.discontinuous
+        or not element.degree
+    ):
+        raise InputError(f"The element {element} is not continuous Lagrange. {cure}")
+    if V.mesh.geometry.x.dtype != np.float64:
+        raise InputError("The mesh is in single precision. Create it with dtype=numpy.float64.")
+    if lumped and element.degree != 1:
+        raise InputError("lumped=True is vertex quadrature, which needs elements of degree 1.")
+
+
+def nodes(form: Any) -> Iterator[Any]:
+    """Every subexpression of a form."""
+    for integral in form.integrals():
+        yield from unique_pre_traversal(integral.integrand())
+
+
+def mixed_form(energy: Energy, phi: Unknown, name: str) -> Any:
+    """Call an energy, check the result, and put the auxiliary field in place of div(grad(φ))."""
+    mesh = phi.function_space.mesh
+    example = "such as lambda phi: (inner(grad(phi), grad(phi)) / 2 + phi**4) * dx"
+    if isinstance(energy, ufl.Form | ufl.core.expr.Expr) or not callable(energy):
+        raise InputError(f"{name} must be a function from the field to a form, {example}.")
+    with together(mesh.comm):
+        try:
+            form = energy(phi)
+        except InputError:
+            raise
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"{name} failed with '{error}'. It must give a scalar UFL functional, {example}."
+            ) from error
+    if not isinstance(form, ufl.Form):
+        raise InputError(
+            f"{name} returned a {type(form).__name__}, not a form. Multiply a scalar integrand by "
+            f"a measure, {example}."
+        )
+    if form.arguments():
+        raise InputError(f"{name} holds test or trial functions. Give the functional, {example}.")
+    if any(domain != mesh.ufl_domain() for domain in form.ufl_domains()):
+        raise InputError(f"{name} is integrated over another mesh than that of V. Use one mesh.")
+    form = ufl.replace(form, dict(_laplacians(form, phi)))
+    _check_derivatives(form, phi, name)
+    if any(integral.integral_type() == "interior_facet" for integral in form.integrals()):
+        topology = mesh.topology
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        lacking = len(topology.interprocess_facets()) > 0
+        lacking &= topology.index_map(topology.dim).num_ghosts == 0
+        refuse_if(mesh.comm, lacking, "dS needs a mesh with ghost_mode=GhostMode.shared_facet.")
+    return form
+
+
+def _laplacians(form: Any, phi: Unknown) -> Iterator[tuple[Any, Any]]:
+    for node in nodes(form):
+        if isinstance(node, Div | NablaDiv):
+            (inner,) = node.ufl_operands
+            if not isinstance(inner, Grad | NablaGrad):
+                continue
+            (field,) = inner.ufl_operands
+            matched = isinstance(node, Div) == isinstance(inner, Grad) or not field.ufl_shape
+            if field is phi and matched:
+                yield node, phi.laplacian
+            elif isinstance(field, Indexed) and field.ufl_operands[0] is phi:
+                yield node, Indexed(phi.laplacian, field.ufl_operands[1])
+
+
+def _check_derivatives(form: Any, phi: Unknown, name: str) -> None:
+    """Refuse second derivatives, which C⁰ elements give as zero or without their jumps."""
+    # On a linear element UFL drops them at once, so they are looked for before any expansion.
+    derivative = ufl.classes.CompoundDerivative
+
+    def holds(expression: Any, depth: int) -> bool:
+        return any(
+            any(node is field for field in (phi, phi.laplacian, phi.potential))
+            if depth == 0
+            else isinstance(node, derivative) and holds(node.ufl_operands[0], depth - 1)
+            for node in unique_pre_traversal(expression)
+        )
+
+    if any(holds(integral.integrand(), 2) for integral in form.integrals()):
+        raise InputError(
+            f"{name} has a second derivative of the field that Lagrange elements would treat "
+            "wrongly. The one that is supported is the Laplacian, written div(grad(phi)) with any "
+            "coefficient outside it."
+        )
+
+
+def quadrature(form: Any, V: Any, lumped: bool) -> dict[str, Any]:
+    """The one rule that a problem's energy, derivatives and metrics share.
+
+    It is exact for a quartic potential on affine cells. A rule chosen for each form by itself
+    would make the Hessian differ from the derivative of the gradient.
+    """
+    if lumped:
+        return {"quadrature_rule": "vertex", "quadrature_degree": 1}
+    degree = V.ufl_element().degree
+    estimate = estimate_total_polynomial_degree(expand_derivatives(form))
+    curved = V.mesh.ufl_domain().ufl_coordinate_element().degree - 1
+    return {"quadrature_degree": min(max(estimate, 2 * degree), 4 * degree + 2) + curved}
+
+
+def with_rule(form: Any, rule: dict[str, Any]) -> Any:
+    """Give the rule to the integrals for which the user chose none."""
+
+    def ruled(integral: Any) -> Any:
+        point = (
+            integral.integral_type() != "cell" and integral.ufl_domain().topological_dimension == 1
+        )
+        if point or any(key.startswith("quadrature") for key in integral.metadata()):
+            return integral
+        return integral.reconstruct(metadata=integral.metadata() | rule)
+
+    return ufl.Form([ruled(integral) for integral in form.integrals()])
+
+
+def compile_form(form: Any) -> Any:
+    """Compile a form; None if it is identically zero."""
+    form = expand_derivatives(form)
+    if form.empty():
+        return None
+    # DOLFINx reads the subdomain data of each kind of integral from the first one.
+    data = {i.integral_type(): d for i in form.integrals() if (d := i.subdomain_data()) is not None}
+    for integral in form.integrals():
+        kind, own = integral.integral_type(), integral.subdomain_data()
+        if own is not None and own is not data[kind]:
+            raise InputError(f"The {kind} integrals use different subdomain_data. Use one for all.")
+        if integral.subdomain_id() != "everywhere" and kind not in data:
+            raise InputError(
+                f"A {kind} integral is over the subdomain {integral.subdomain_id()}, but its "
+                "measure has no subdomain_data. Use ufl.Measure(..., subdomain_data=tags)."
+            )
+    form = ufl.Form(
+        [i.reconstruct(subdomain_data=data.get(i.integral_type())) for i in form.integrals()]
+    )
+    try:
+        return fem.form(form, jit_options=JIT_OPTIONS)
+    except Exception as error:
+        raise InputError(
+            f"A form could not be compiled: {error}. Check that the energy is valid UFL, and that "
+            "a C compiler is installed."
+        ) from error

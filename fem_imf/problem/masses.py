@@ -1,0 +1,66 @@
+"""The masses that a problem conserves: one for each component, and for each piece under H⁻¹."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_imf.algebra.sparse import Numbering
+from fem_imf.errors import InputError
+from fem_imf.parallel import Array, total
+
+
+def checked_mean(mean: Any, components: int) -> Array | None:
+    """The user's `mean` as one number for each component."""
+    if mean is None:
+        return None
+    try:
+        values = np.broadcast_to(np.asarray(mean, dtype=float).ravel(), components)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all():
+        raise InputError(f"mean must be a finite number, or {components} of them, not {mean!r}.")
+    return values
+
+
+class Masses:
+    """Integrals of the field over groups of coefficients.
+
+    Args:
+        free: The numbering of the field.
+        weights: This rank's share of M·1.
+        groups: The group of each local coefficient.
+        component: The component of each local coefficient.
+
+    Attributes:
+        rows: The derivative of each mass that the free coefficients can change.
+    """
+
+    def __init__(self, free: Numbering, weights: Array, groups: Array, component: Array) -> None:
+        self._comm, self._weights, self._groups = free.comm, weights, groups
+        self._count = free.comm.allreduce(int(groups.max(initial=-1)), MPI.MAX) + 1
+        self._volumes = self._sums(weights)
+        self._component = np.rint(self._sums(weights * component) / self._volumes).astype(int)
+        self._movable = np.flatnonzero(self._sums((free.index >= 0) * 1.0))
+        rows = [free.restrict(weights * (groups == group)) for group in self._movable]
+        self.rows = np.reshape(rows, (len(rows), free.size))
+
+    def _sums(self, local: Array) -> Array:
+        return total(self._comm, np.bincount(self._groups, local, self._count))
+
+    def means(self, local: Array) -> Array:
+        """The mean of a field over each group."""
+        return self._sums(self._weights * local) / self._volumes
+
+    def missing(self, local: Array, mean: Array) -> Array:
+        """For each row, the mass to add to a field for it to have this mean in each component."""
+        return ((mean[self._component] - self.means(local)) * self._volumes)[self._movable]
+
+    def centred(self, local: Array) -> Array:
+        """A field less its mean over each group."""
+        return local - self.means(local)[self._groups]
+
+    def balanced(self, source: Array) -> Array:
+        """A local linear form less its mean, so that a Neumann problem can be solved for it."""
+        return source - self._weights * (self._sums(source) / self._volumes)[self._groups]

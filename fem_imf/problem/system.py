@@ -1,0 +1,205 @@
+"""A problem in discrete form: an energy and its derivatives as functions of free coefficients."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fem_imf.algebra.operator import Operator
+from fem_imf.algebra.options import Options
+from fem_imf.algebra.shifted import invert
+from fem_imf.algebra.space import H_MINUS_1, Layout, Space
+from fem_imf.errors import InputError
+from fem_imf.parallel import Array, dot, peak
+from fem_imf.problem.assembly import Assembler, Functional
+from fem_imf.problem.constraints import Constraints
+from fem_imf.problem.energy import Energy
+from fem_imf.problem.forms import Unknown, mixed_form, quadrature
+from fem_imf.problem.geometry import Geometry
+from fem_imf.problem.masses import Masses
+
+
+class System:
+    """What the algorithms see of a `Problem`. Every method is collective."""
+
+    def __init__(
+        self,
+        V: Any,
+        energy: Energy,
+        *,
+        metric: str,
+        mean: Array | None,
+        bcs: Any,
+        periodic: Any,
+        lumped: bool,
+        options: Options,
+    ) -> None:
+        self.V, self.comm, self.metric, self.mean = V, V.mesh.comm, metric, mean
+        self.phi = Unknown(V)
+        form = mixed_form(energy, self.phi, "The energy")
+        self.geometry = geometry = Geometry(V)
+        self.constraints = constraints = Constraints(V, geometry, bcs, periodic)
+        interior = any(i.integral_type() == "interior_facet" for i in form.integrals())
+        self.assembler = assembler = Assembler(V, quadrature(form, V, lumped), interior)
+        self.total = Functional(assembler, self.phi, form)
+        if not any(self.total.uses):
+            raise InputError("The energy does not depend on the field. Build it from its argument.")
+        conserved = metric == H_MINUS_1 or mean is not None
+        if self.total.uses[2] and not conserved:
+            raise InputError(
+                "inverse_laplacian needs a fixed mass. Give mean=..., or metric='H-1'."
+            )
+        groups, potential = constraints.component, None
+        if metric == H_MINUS_1 or self.total.uses[2]:
+            groups, grounded = constraints.pieces(assembler.pattern)
+            potential = constraints.numbering(grounded)
+        free = constraints.free
+        #: This rank's share of the integral of each basis function.
+        self.weights = assembler.pattern.multiply(assembler.mass, np.ones(assembler.size))
+        self.masses = Masses(free, self.weights, groups, constraints.component)
+        rows = self.masses.rows if conserved else np.empty((0, free.size))
+        if free.total <= len(rows):
+            raise InputError("The constraints leave no unknowns. Use a finer mesh.")
+        layout = Layout(
+            assembler.pattern,
+            assembler.mass,
+            assembler.stiffness,
+            free,
+            potential,
+            V.dofmap.index_map_bs,
+            geometry.tdim,
+            geometry.length,
+            self.total.uses[1],
+        )
+        self.space = Space(layout, options, rows)
+        self.gram = self.space.metric(metric)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read the Dirichlet values again, since the user may have changed them."""
+        self.lift = self.constraints.lift()
+        self._loaded: list[Array | None] = [None, None, None]
+
+    def functional(self, energy: Energy, name: str) -> Functional:
+        """Compile another functional of the same field."""
+        part = Functional(self.assembler, self.phi, mixed_form(energy, self.phi, name))
+        if part.uses[2] and self.space.layout.potential is None:
+            raise InputError(f"{name} uses inverse_laplacian, and the energy does not.")
+        return part
+
+    def local(self, x: Array) -> Array:
+        """All local coefficients of the field with these free ones."""
+        return self.constraints.free.expand(x) + self.lift
+
+    def function(self, x: Array, name: str = "phi", *, variation: bool = False) -> Any:
+        """A new `Function`; a variation is zero where the field is fixed."""
+        function = fem.Function(self.V, name=name)
+        function.x.array[:] = self.constraints.free.expand(x) if variation else self.local(x)
+        return function
+
+    def load(self, x: Array, functional: Functional | None = None) -> None:
+        """Put a field, and the auxiliary fields that a functional uses, into the forms."""
+        phi, layout = self.phi, self.space.layout
+        uses = [True, *(functional.uses[1:] if functional else [False, False])]
+        stale = [used and held is not x for used, held in zip(uses, self._loaded, strict=True)]
+        if stale[0]:
+            phi.x.array[:] = self.local(x)
+        if stale[1]:
+            source = layout.free.restrict(layout.pattern.multiply(layout.stiffness, phi.x.array))
+            phi.laplacian.x.array[:] = -layout.free.expand(self.space.solve_mass(source))
+        if stale[2]:
+            source = layout.pattern.multiply(layout.mass, phi.x.array)
+            phi.potential.x.array[:] = self._potential(source)
+        self._loaded = [x if used else held for used, held in zip(uses, self._loaded, strict=True)]
+
+    def _potential(self, source: Array) -> Array:
+        numbering = self.space.layout.potential
+        assert numbering is not None
+        solution = self.space.solve_laplace(numbering.restrict(self.masses.balanced(source)))
+        return self.masses.centred(numbering.expand(solution))
+
+    def energy(self, x: Array, functional: Functional | None = None) -> float:
+        """F, or another functional."""
+        functional = functional or self.total
+        self.load(x, functional)
+        return functional.value()
+
+    def gradient(self, x: Array, functional: Functional | None = None) -> Array:
+        """dF, less what the mass constraint balances."""
+        functional = functional or self.total
+        space, layout = self.space, self.space.layout
+        self.load(x, functional)
+        space.work.gradients += 1
+        local = functional.partial(0)
+        with np.errstate(over="ignore", invalid="ignore"):  # callers test the result
+            if functional.uses[2]:
+                local += layout.pattern.multiply(
+                    layout.mass, self._potential(functional.partial(2))
+                )
+            g = layout.free.restrict(local)
+            if functional.uses[1]:
+                g -= space.stiffness(space.solve_mass(layout.free.restrict(functional.partial(1))))
+            return space.project_dual(g)
+
+    def hessian(self, x: Array, functional: Functional | None = None) -> Operator:
+        """d²F."""
+        functional = functional or self.total
+        self.load(x, functional)
+        self.space.work.hessians += 1
+        return functional.hessian(self.space)
+
+    def norm(self, g: Array) -> float:
+        """The size of a gradient in the problem's metric."""
+        return self.space.dual_norm(g, self.metric)
+
+    def length(self, variation: Array) -> float:
+        """The size of a variation in the problem's metric."""
+        return float(np.sqrt(abs(dot(self.comm, variation, self.gram(variation)))))
+
+    def with_mean(self, x: Array) -> Array:
+        """The nearest field that has the problem's mean, if it has one."""
+        if self.mean is None:
+            return x
+        return x + self.masses.missing(self.local(x), self.mean) @ self.space.mass_directions
+
+    def noise(self, seed: int) -> Array:
+        """A rough variation of size one that depends on positions, not on the partition."""
+        return self.space.project(self._noise(seed))
+
+    def _noise(self, seed: int) -> Array:
+        rng = np.random.default_rng(seed)
+        waves = rng.uniform(300, 3000, (self.geometry.gdim, self.space.layout.components))
+        phase = self.geometry.scaled_points @ waves + rng.uniform(0, 7, waves.shape[1])
+        return self.constraints.free_values(np.sin(300 * np.sin(phase)).ravel())
+
+    def variation(self, nodal: Array, seed: int | None = None) -> Array:
+        """The variation with these values at the nodes, in a generic or a random component."""
+        count = self.space.layout.components
+        mix = 0.7 ** np.arange(count)
+        if seed is not None and count > 1:
+            mix = np.random.default_rng(seed).normal(size=count)
+        return self.space.project(self.constraints.free_values(np.outer(nodal, mix).ravel()))
+
+    def smoothed(self, variation: Array) -> Array:
+        """A variation made smooth enough for the residual's norm, with its peak at one."""
+        space, layout = self.space, self.space.layout
+        with invert(Operator(space, layout.stiffness), 10 / layout.length**2) as inverse:
+            for _ in range(1 + layout.fourth_order + (self.metric == H_MINUS_1)):
+                variation = inverse(space.mass(variation))
+                variation /= peak(self.comm, variation)
+        return variation
+
+    @cached_property
+    def wave(self) -> Array:
+        """A smooth variation as long as the domain."""
+        ramp = self.geometry.scaled_points @ 0.7 ** np.arange(self.geometry.gdim)
+        return self.smoothed(self.variation(ramp) + 1e-3 * self.noise(0))
+
+    @cached_property
+    def probe(self) -> Array:
+        """About the smoothest variation that the constraints allow."""
+        if len(self.space.mass_rows):
+            return self.wave
+        uniform = self.variation(np.ones(len(self.geometry.points)))
+        return self.smoothed(uniform) if self.constraints.bcs else uniform

@@ -1,0 +1,270 @@
+"""What the tasks return: plain records, the same on every rank but for their distributed fields."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fem_imf.algebra.space import Work
+from fem_imf.parallel import Array
+
+BY_INERTIA, BY_BLOCK, LOWER_BOUND, UNCHECKED = (
+    "inertia",
+    "block eigensolve",
+    "lower bound",
+    "unchecked",
+)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One inner step of a cycle.
+
+    Attributes:
+        residual: The norm of the gradient of L after the step.
+        auxiliary: The auxiliary functional L after the step; F in a search for a minimum.
+        work: The work done since the search began.
+    """
+
+    residual: float
+    auxiliary: float
+    work: Work
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """One cycle of a search. Cycle 0 is the guess.
+
+    Attributes:
+        cycle: Its number.
+        energy: F at its end.
+        residual: The residual at its end.
+        eigenvalue: The min-mode's eigenvalue at its start, in the metric that the method searches
+            in; None where no mode was needed.
+        steps: Its inner steps.
+        work: The work done since the search began.
+        phi: The field at its end. Only a callback gets it.
+    """
+
+    cycle: int
+    energy: float
+    residual: float
+    eigenvalue: float | None
+    steps: tuple[Step, ...]
+    work: Work
+    phi: Any = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """A field, and what is known of it.
+
+    Attributes:
+        phi: The field, a `Function`.
+        energy: F.
+        residual: ‖δF‖ in L², or ‖ΔδF‖ in H⁻¹.
+        tolerance: The bound that the residual was held to.
+        converged: Whether the field is stationary and, after a search, has the index asked for.
+        index: The number of unstable directions, symmetry modes apart.
+        index_check: How the index was found: "inertia", "block eigensolve", "lower bound" (there
+            are more than were counted) or "unchecked" (a checkpoint; `index` is then -1).
+        zero_modes: The number of symmetry modes.
+        unresolved: The number of other eigenvalues whose sign the mesh does not resolve.
+        eigenvalues: The lowest ones in the problem's metric, ascending, zero modes included.
+        modes: Their eigenfunctions, orthonormal in that metric.
+        history: The guess and each cycle of the search; empty after `analyze`.
+        work: The counts of costly operations.
+        seconds: The time taken.
+        settings: The versions and settings that made this state.
+    """
+
+    phi: Any
+    energy: float
+    residual: float
+    tolerance: float
+    converged: bool
+    index: int
+    index_check: str
+    zero_modes: int
+    unresolved: int
+    eigenvalues: Array
+    modes: tuple[Any, ...]
+    history: tuple[Cycle, ...]
+    work: Work
+    seconds: float
+    settings: dict[str, Any]
+
+    @property
+    def cycles(self) -> int:
+        """The number of cycles that the search took."""
+        return max(len(self.history) - 1, 0)
+
+    @property
+    def kind(self) -> str:
+        """What this is, in words."""
+        if not self.converged:
+            return "not converged"
+        return {0: "minimum", 1: "transition state"}.get(self.index, f"index-{self.index} saddle")
+
+    def __repr__(self) -> str:
+        return f"<State: {self.kind}, energy {self.energy:.10g}>"
+
+    def __str__(self) -> str:
+        unresolved = f", {self.unresolved} unresolved" if self.unresolved else ""
+        return "\n".join(
+            [
+                f"State: {self.kind}",
+                f"  energy       {self.energy:.10g}",
+                f"  residual     {self.residual:.2e} (tolerance {self.tolerance:.1e})",
+                f"  index        {self.index} ({self.index_check}), "
+                f"{self.zero_modes} zero modes{unresolved}",
+                "  eigenvalues  " + ", ".join(f"{value:.6g}" for value in self.eigenvalues),
+                f"  cost         {self.cycles} cycles, {self.work.factorizations} factorisations, "
+                f"{self.work.solves} solves, {self.work.gradients} gradients, {self.seconds:.2g} s",
+            ]
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Path:
+    """Fields along the way from one minimum to another. `len` and indexing give the fields.
+
+    Attributes:
+        fields: The fields, as `Function`s.
+        energies: F of each.
+        distances: The arc length up to each, in the problem's metric.
+    """
+
+    fields: tuple[Any, ...]
+    energies: Array
+    distances: Array
+
+    def __len__(self) -> int:
+        return len(self.fields)
+
+    def __getitem__(self, which: Any) -> Any:
+        return self.fields[which]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Transition:
+    """How one minimum turns into another.
+
+    Attributes:
+        chain: Minimum, saddle, minimum and so on, from the start to the end.
+        path: The gradient flow down from each saddle, joined up from the start to the end.
+    """
+
+    chain: tuple[State, ...]
+    path: Path
+
+    @property
+    def saddle(self) -> State:
+        """The highest saddle on the way."""
+        return max(self.chain[1::2], key=lambda state: state.energy)
+
+    @property
+    def minima(self) -> tuple[State, State]:
+        """The start and the end."""
+        return self.chain[0], self.chain[-1]
+
+    @property
+    def barrier(self) -> float:
+        """The energy of the highest saddle above the start."""
+        return self.saddle.energy - self.chain[0].energy
+
+    def __repr__(self) -> str:
+        return f"<Transition: barrier {self.barrier:.8g}>"
+
+    def __str__(self) -> str:
+        back, between = self.saddle.energy - self.chain[-1].energy, len(self.chain) // 2 - 1
+        lines = [f"Transition: barrier {self.barrier:.8g} ({back:.8g} back)"]
+        if between:
+            lines.append(
+                f"  The way leads through {between} other minim{'a' if between > 1 else 'um'}."
+            )
+        for i, state in enumerate(self.chain):
+            rate = f"  unstable eigenvalue {state.eigenvalues[0]:.6g}" if i % 2 else ""
+            lines.append(f"  {'saddle ' if i % 2 else 'minimum'}  energy {state.energy:.10g}{rate}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Landscape:
+    """Distinct stationary states, and which leads down to which.
+
+    Attributes:
+        states: In the order found; the start is first.
+        edges: Pairs (i, j) of positions in `states`: i leads down to j.
+        complete: Whether every search was made; False if the budget ran out.
+        searches: How many were made.
+        failures: How many of those found nothing.
+        work: The counts of costly operations.
+        pending: The searches still to make, each as (state, index, direction).
+    """
+
+    states: tuple[State, ...]
+    edges: tuple[tuple[int, int], ...]
+    complete: bool
+    searches: int
+    failures: int
+    work: Work
+    pending: tuple[tuple[int, int, int], ...]
+
+    def __repr__(self) -> str:
+        return f"<Landscape: {len(self.states)} states>"
+
+    def __str__(self) -> str:
+        end = "complete" if self.complete else f"budget ran out with {len(self.pending)} to go"
+        lines = [
+            f"Landscape: {len(self.states)} states from {self.searches} searches "
+            f"({self.failures} failed; {end})"
+        ]
+        for i, state in enumerate(self.states):
+            below = ", ".join(str(low) for high, low in self.edges if high == i)
+            line = f"  {i:3d}  index {state.index}  energy {state.energy:<16.10g}"
+            lines.append(f"{line}  down to {below}" if below else line.rstrip())
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Branch:
+    """A stationary state followed as a parameter changes.
+
+    Attributes:
+        values: The parameter at each state.
+        states: The states.
+        minima: The minimum that was followed alongside, for as long as it lasted; else empty.
+        fold: The parameter at which the branch turns back, if it ended there.
+        index_changes: Each as (parameter, index before, index after).
+    """
+
+    values: Array
+    states: tuple[State, ...]
+    minima: tuple[State, ...]
+    fold: float | None
+    index_changes: tuple[tuple[float, int, int], ...]
+
+    @property
+    def energies(self) -> Array:
+        """F of each state."""
+        return np.array([state.energy for state in self.states])
+
+    @property
+    def barriers(self) -> Array:
+        """The energy of each state above its minimum; NaN where there is none."""
+        below = np.full(len(self.states), np.nan)
+        below[: len(self.minima)] = [state.energy for state in self.minima]
+        return self.energies - below
+
+    def __repr__(self) -> str:
+        return f"<Branch: {len(self.states)} states>"
+
+    def __str__(self) -> str:
+        lines = [
+            f"Branch: {len(self.states)} states, {self.values[0]:.8g} to {self.values[-1]:.8g}"
+        ]
+        lines += [f"  index {a} becomes {b} at {at:.6g}" for at, a, b in self.index_changes]
+        if self.fold is not None:
+            lines.append(f"  ends in a fold at {self.fold:.10g}")
+        return "\n".join(lines)

@@ -1,0 +1,107 @@
+"""Meshes, energies and reference values that several tests share."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+from ufl import dx, exp, grad, inner
+
+import fem_imf as imf
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).parents[1]
+BOX = 16 * np.pi / np.sqrt(3), 8 * np.pi
+
+# Continuum values, from closed forms and spectral calculations.
+LAMELLAE, LB_SADDLE, CYLINDERS = -16.53207409, -16.32600548, -17.32410338
+NEUMANN_NUCLEUS, PERIODIC_NUCLEUS = 0.1024504292, 0.1028495054
+LANE_EMDEN_SQUARE = 37.7634036688
+BRATU_SADDLE, BRATU_MINIMUM, BRATU_FOLD = 16.4400130909, -1.0465167048, 3.513830719
+LAYER_ON_5 = 0.9329811244
+
+
+def line(cells=100, degree=2, length=1.0, shape=(), comm=COMM):
+    domain = mesh.create_interval(comm, cells, [0.0, length])
+    return fem.functionspace(domain, ("Lagrange", degree, shape))
+
+
+def rectangle(cells=(12, 12), degree=2, sides=(1.0, 1.0), cell="triangle", shape=(), comm=COMM):
+    domain = mesh.create_rectangle(comm, [[0, 0], sides], cells, mesh.CellType[cell])
+    return fem.functionspace(domain, ("Lagrange", degree, shape))
+
+
+def cube(cells=6, degree=1, comm=COMM):
+    return fem.functionspace(mesh.create_unit_cube(comm, cells, cells, cells), ("Lagrange", degree))
+
+
+def walls(V, value=0.0, where=lambda x: np.ones(x.shape[1], bool)):
+    """A Dirichlet condition on the boundary, or on a part of it."""
+    dim = V.mesh.topology.dim - 1
+    dofs = fem.locate_dofs_topological(V, dim, mesh.locate_entities_boundary(V.mesh, dim, where))
+    return [fem.dirichletbc(value, dofs, *([] if isinstance(value, fem.Function) else [V]))]
+
+
+def field(V, values):
+    function = fem.Function(V)
+    function.interpolate(values)
+    return function
+
+
+def integral(form):
+    return form.ufl_domain().ufl_cargo().comm.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def largest(values):
+    return COMM.allreduce(np.max(values, initial=-np.inf), MPI.MAX)
+
+
+def lane_emden(u):
+    return (inner(grad(u), grad(u)) / 2 - u**4 / 4) * dx
+
+
+def bratu(V, value=1.0):
+    """Bratu's problem, and its parameter."""
+    parameter = fem.Constant(V.mesh, value)
+    energy = lambda u: (inner(grad(u), grad(u)) / 2 - parameter * exp(u)) * dx  # noqa: E731
+    return imf.Problem(V, energy, bcs=walls(V)), parameter
+
+
+def allen_cahn(kappa=1.0, length=1.0, cells=100, degree=2, **settings):
+    return imf.Problem(line(cells, degree, length), imf.models.GinzburgLandau(kappa), **settings)
+
+
+def cahn_hilliard(cells=100, degree=2, **settings):
+    return allen_cahn(0.04, 1.0, cells, degree, metric="H-1", mean=0.6, **settings)
+
+
+def landau_brazovskii(V, **settings):
+    periodic = [(BOX[0], 0), (0, BOX[1])]
+    energy = imf.models.LandauBrazovskii(-0.15, 0.25, 1.0)
+    return imf.Problem(V, energy, metric="H-1", mean=0.0, periodic=periodic, **settings)
+
+
+def wall_dip(x):
+    return -0.27 * np.exp(-((x[0] / 0.1) ** 2))
+
+
+def central_dip(x):
+    return -0.3 * np.exp(-(((x[0] - 0.5) / 0.1) ** 2))
+
+
+def lamellae(x):
+    return np.sqrt(1.2) * np.cos(x[1])
+
+
+def cylinders(x):
+    across = np.sqrt(3) * x[0] / 2
+    return 0.6 * (np.cos(x[1]) + np.cos(across - x[1] / 2) + np.cos(across + x[1] / 2))
+
+
+def lb_guess(problem):
+    """The two minima, and the mixture of them that leads to the saddle."""
+    a, b = (imf.find_minimum(problem, guess, verbose=False) for guess in (lamellae, cylinders))
+    guess = fem.Function(problem.V)
+    guess.x.array[:] = 0.6 * a.phi.x.array + 0.4 * b.phi.x.array
+    return a, b, guess

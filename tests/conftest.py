@@ -1,0 +1,33 @@
+"""The same tests run in serial and under mpirun."""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+
+COMM = MPI.COMM_WORLD
+
+
+@pytest.fixture
+def folder():
+    """A temporary directory that all ranks share."""
+    path = Path(COMM.bcast(tempfile.mkdtemp() if COMM.rank == 0 else None))
+    yield path
+    COMM.barrier()
+    if COMM.rank == 0:
+        shutil.rmtree(path)
+
+
+def pytest_runtest_logreport(report):
+    """A failure on one rank would leave the others waiting, so it ends the run."""
+    if report.failed and COMM.size > 1:
+        print(
+            f"\nFAILED on rank {COMM.rank}: {report.nodeid}\n{report.longreprtext}",
+            file=sys.stderr,
+            flush=True,
+        )
+        COMM.Abort(1)
