@@ -39,7 +39,8 @@ if [ "$1" = wheel ]; then
     pip install --quiet --no-compile --constraint versions.txt "$(echo dist/*.whl)[dolfinx]"
     rm -r source
 else
-    pip install --quiet --no-compile "fem-imf[dolfinx] @ git+file://$root"
+    # The pip that comes with Python 3.12 refuses a file address without a host.
+    pip install --quiet --no-compile "fem-imf[dolfinx] @ git+file://localhost$root"
 fi
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
