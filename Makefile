@@ -42,6 +42,7 @@ $(READY): requirements.lock pyproject.toml
 	fi
 	.venv/bin/python -m pip install --quiet --require-hashes -r requirements.lock
 	.venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	@.venv/bin/python -m pip check || { echo "The lock file is out of date: run make lock."; exit 1; }
 	@touch $@
 
 wheel-check:

@@ -19,7 +19,7 @@ RUN --mount=type=secret,id=ca_bundle \
     && pip install --quiet --no-cache-dir --require-hashes -r requirements.lock
 
 COPY . ./
-RUN pip install --quiet --no-cache-dir --no-index --no-deps --no-build-isolation . \
+RUN pip install --quiet --no-cache-dir --no-index --no-build-isolation . \
     && rm -rf build fem_imf fem_imf.egg-info \
     && chmod -R a+rX . \
     && useradd --create-home imf \
