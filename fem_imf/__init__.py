@@ -14,3 +14,9 @@ from fem_imf.results import Branch, Landscape, State, Transition
 from fem_imf.tasks.analysis import VERSION as __version__
 from fem_imf.tasks.analysis import analyze
 from fem_imf.tasks.search import find_minimum, find_saddle
+from fem_imf.tasks.continuation import follow
+from fem_imf.tasks.descent import descend
+from fem_imf.tasks.escape import escape
+from fem_imf.tasks.landscape import explore
+from fem_imf.tasks.rate import kramers_prefactor
+from fem_imf.tasks.transition import find_transition

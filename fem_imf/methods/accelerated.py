@@ -7,7 +7,7 @@ index depend on the constraints alone.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Accelerated(Method):
 class Climbing(Method):
     """The default method without restarts, made to leave a minimum in one given direction."""
 
-    direction: Array
+    direction: Array = field(repr=False)
 
     def start(self, problem: Problem, point: Point, goal: Goal) -> Run:
         """Begin a search."""
@@ -241,6 +241,7 @@ class _Restarting(Run):
         self, problem: Problem, point: Point, goal: Goal, restarts: int, push: Array | None = None
     ) -> None:
         self._problem, self._goal, self._guess = problem, goal, point.x
+        self._allowed = restarts
         self._restarts = restarts if goal.index else 0
         self._attempt = _Attempt(problem, point, goal, push)
         self._unused_push = push is not None
@@ -271,7 +272,7 @@ class _Restarting(Run):
                 return None
             self._base = self._base or point
             return self._restart()
-        if self._kicks == 20:
+        if self._kicks == 3 + 2 * self._allowed:
             return None
         # Symmetry has held the field on a ridge. A seeded kick breaks it.
         self._kicks += 1

@@ -51,7 +51,9 @@ def find_saddle(
     """
     settings = Settings(index, method, tol, max_cycles, callback, checkpoint, verbose)
     with working_on(problem) as system:
-        return Search(problem, settings).run(as_point(system, guess)).state
+        found = Search(problem, settings).run(as_point(system, guess))
+    warn_if_unresolved(found.spectrum)
+    return found.state
 
 
 def find_minimum(
@@ -70,9 +72,17 @@ def find_minimum(
     With one of the paper's schemes as `method`, this is the plain gradient flow: Allen–Cahn under
     L², and Cahn–Hilliard under H⁻¹.
     """
-    settings = Settings(0, method, tol, max_cycles, callback, checkpoint, verbose)
-    with working_on(problem) as system:
-        return Search(problem, settings).run(as_point(system, guess)).state
+    return find_saddle(
+        problem,
+        guess,
+        index=0,
+        method=method,
+        tol=tol,
+        max_cycles=max_cycles,
+        callback=callback,
+        checkpoint=checkpoint,
+        verbose=verbose,
+    )
 
 
 @dataclass
@@ -241,7 +251,6 @@ class Search:
                 f"tol={self._settings.tol:g} is loose in this problem's units, where a large "
                 f"residual is {point.scale.force:.1g}. {self._goal.tolerance:.1g} was used instead."
             )
-        warn_if_unresolved(spectrum)
         state = self._state(point, spectrum, True)
         if self._settings.checkpoint is not None:
             save(state, self._settings.checkpoint)

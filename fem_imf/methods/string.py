@@ -1,0 +1,95 @@
+"""A preconditioned string between two fields, good enough to give guesses for its saddles."""
+
+import numpy as np
+
+from fem_imf.algebra.inverse import Inverse
+from fem_imf.algebra.shifted import convexify
+from fem_imf.methods.starts import nucleus
+from fem_imf.parallel import Array, dot, peak, total
+from fem_imf.problem.point import Point
+
+_IMAGES, _SWEEPS = 15, 60
+
+
+def summits(a: Point, b: Point, seed: int) -> list[Point]:
+    """The local maxima along a relaxed path between two minima, the highest first.
+
+    Args:
+        a: One end.
+        b: The other.
+        seed: Chooses how the straight path is bent to begin with. Unbent, it would keep any
+            symmetry that the ends share, and run over a saddle of higher index.
+    """
+    system, comm = a.system, a.system.comm
+    convex, _ = convexify(a.hessian, 0.5 * a.scale.stiffness)
+    with convex:
+        bend = nucleus(a, seed - 1, convex) if seed else system.wave
+        size = (0.3 if seed else 0.1) * peak(comm, b.x - a.x) / peak(comm, bend)
+        bend = (
+            size
+            * np.copysign(1, dot(comm, system.space.mass(bend), b.x - a.x) if seed else 1)
+            * bend
+        )
+        inner = np.linspace(0, 1, _IMAGES)[1:-1]
+        straight = [a.moved(s * (b.x - a.x)) for s in inner]
+        bent = [p.moved(np.sin(np.pi * s) * bend) for p, s in zip(straight, inner, strict=True)]
+        start = [p if p.finite else fallback for p, fallback in zip(bent, straight, strict=True)]
+        images = _relax([a, *start, b], convex)
+        energies = np.array([image.energy for image in images])
+        tops = [
+            images[i] for i in range(1, _IMAGES - 1) if energies[i] == energies[i - 1 : i + 2].max()
+        ]
+        # Each end is a minimum, so if its neighbour is lower a small barrier hides between them.
+        for end in (images[:3], images[:-4:-1]):
+            if end[1].energy < end[0].energy:
+                tops += _hidden(end, convex)
+    return sorted(tops, key=lambda point: -point.energy)
+
+
+def _hidden(images: list[Point], convex: Inverse) -> list[Point]:
+    for _ in range(4):
+        images = _relax(_respace(images[:3], _IMAGES), convex)
+        top = max(images[1:-1], key=lambda point: point.energy)
+        if top.energy > images[0].energy:
+            return [top]
+    return []
+
+
+def _relax(images: list[Point], convex: Inverse) -> list[Point]:
+    """Move each inner image downhill, and spread them evenly again, until the top settles."""
+    comm = images[0].system.comm
+    limit = 0.1 * peak(comm, images[-1].x - images[0].x)
+    lengths = np.ones(len(images))
+    profiles: list[Array] = []
+    for _ in range(_SWEEPS):
+        moved = list(images)
+        for i in range(1, len(images) - 1):
+            step = -convex(images[i].gradient)
+            tangent = images[i + 1].x - images[i - 1].x
+            weighted = images[i].system.space.mass(tangent)
+            # Take out the part along the string, in such a way that the step stays downhill.
+            response = convex(weighted)
+            step -= dot(comm, weighted, step) / dot(comm, weighted, response) * response
+            lengths[i] = min(lengths[i], limit / (peak(comm, step) or limit))
+            trial = images[i].moved(lengths[i] * step)
+            better = trial.energy < images[i].energy
+            moved[i] = trial if better else images[i]
+            lengths[i] = min(lengths[i] * (1.3 if better else 0.4), 20.0)
+        images = _respace(moved, len(images))
+        profiles.append(np.array([image.energy for image in images]))
+        if len(profiles) > 10 and abs(profiles[-1] - profiles[-6]).max() < 0.01 * np.ptp(
+            profiles[-1]
+        ):
+            break
+    return images
+
+
+def _respace(images: list[Point], count: int) -> list[Point]:
+    """`count` images at equal L² distances along the polygon through the given ones."""
+    space = images[0].system.space
+    chords = np.diff([image.x for image in images], axis=0)
+    lengths = np.sqrt(total(space.comm, chords**2 @ space.diagonal))
+    arc = np.concatenate([[0.0], np.cumsum(lengths)])
+    places = np.interp(np.linspace(0, arc[-1], count)[1:-1], arc, np.arange(len(images)))
+    inner = [images[int(place)].moved(place % 1 * chords[int(place)]) for place in places]
+    return [images[0], *inner, images[-1]]

@@ -1,0 +1,105 @@
+"""`descend`: the two minima that a saddle joins, and the path between them."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_imf.methods.gradient_flow import trace
+from fem_imf.parallel import report
+from fem_imf.problem.fields import as_point
+from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem, working_on
+from fem_imf.results import Cycle, Path, Transition
+from fem_imf.tasks.analysis import warn_if_unresolved
+from fem_imf.tasks.given import given_state
+from fem_imf.tasks.search import Found, Search, Settings
+
+_KEPT = 30  # the most fields kept of each side
+
+
+def descend(problem: Problem, saddle: Any, *, verbose: bool = True) -> Transition:
+    """Follow the gradient flow down both sides of a transition state.
+
+    Args:
+        problem: The problem.
+        saddle: A stationary state of index 1.
+        verbose: Print progress on rank 0.
+
+    Returns:
+        The transition, starting from the higher of the two minima.
+
+    Raises:
+        ConvergenceError: One side has no minimum.
+    """
+    with working_on(problem):
+        link = link_through(problem, given_state(problem, saddle, "The saddle", 1), verbose)
+        first, last = link.ends
+        drop = last.state.energy - first.state.energy
+        if drop > 1e-9 * (link.saddle.state.energy - first.state.energy):
+            link = link.reversed()
+        return as_transition([link.ends[0], link.saddle, link.ends[1]], [link])
+
+
+@dataclass(frozen=True)
+class Link:
+    """A saddle, the minima on either side of it, and points on the flow from one to the other."""
+
+    saddle: Found
+    ends: tuple[Found, Found]
+    points: list[Point]
+
+    def reversed(self) -> "Link":
+        """The same link, the other way round."""
+        return Link(self.saddle, self.ends[::-1], self.points[::-1])
+
+
+def down_one_side(problem: Problem, saddle: Found, sign: int) -> tuple[Found, list[Point]]:
+    """The minimum at the end of the flow along ± the unstable mode, and points on the way."""
+    unstable = saddle.spectrum.physical[0]
+    flat = bool(saddle.spectrum.pinned.any())
+    points = trace(saddle.point, sign * unstable.vectors, abs(unstable.values), flat=flat)
+    saddle.point.forget_hessian()
+    start = (
+        points[-1]
+        if points
+        else saddle.point.moved(
+            sign * unstable.vectors * 1e-3 * saddle.point.scale.force / saddle.point.scale.curvature
+        )
+    )
+
+    def keep(cycle: Cycle) -> None:
+        if cycle.residual > 1e-3 * saddle.point.scale.force:
+            points.append(as_point(problem.system, cycle.phi))
+
+    minimum = Search(problem, Settings(0, callback=keep)).run(start)
+    points = [point for point in points if point.energy > minimum.state.energy]
+    return minimum, [*points[:: len(points) // _KEPT + 1], minimum.point]
+
+
+def link_through(problem: Problem, saddle: Found, verbose: bool) -> Link:
+    """Descend both sides."""
+    (first, before), (last, after) = (down_one_side(problem, saddle, sign) for sign in (-1, 1))
+    if verbose:
+        energies = (f"{found.state.energy:.10g}" for found in (saddle, first, last))
+        report(problem.system.comm, "the saddle at {} leads down to {} and {}".format(*energies))
+    return Link(saddle, (first, last), [*before[::-1], saddle.point, *after])
+
+
+def as_transition(chain: Sequence[Found], links: Sequence[Link]) -> Transition:
+    """The record of minima and saddles in turn, and of the links that run through them."""
+    system = chain[0].point.system
+    points, steps = links[0].points[:1], [0.0]
+    for link in links:
+        points += link.points[1:]
+        steps += [system.length(b.x - a.x) for a, b in itertools.pairwise(link.points)]
+    for found in chain:
+        warn_if_unresolved(found.spectrum)
+    path = Path(
+        tuple(system.function(point.x) for point in points),
+        np.array([point.energy for point in points]),
+        np.cumsum(steps),
+    )
+    return Transition(tuple(found.state for found in chain), path)

@@ -1,0 +1,91 @@
+"""`escape`: the lowest way out of one minimum."""
+
+import itertools
+from typing import Any
+
+from fem_imf.errors import ConvergenceError, require_count
+from fem_imf.methods.accelerated import Climbing
+from fem_imf.methods.starts import exits
+from fem_imf.parallel import Array, peak, report
+from fem_imf.problem.problem import Problem, working_on
+from fem_imf.relaxation import Relaxation
+from fem_imf.results import Transition
+from fem_imf.spectrum.index import examine
+from fem_imf.tasks.catalog import Catalog
+from fem_imf.tasks.descent import as_transition, link_through
+from fem_imf.tasks.given import given_minimum
+from fem_imf.tasks.search import Found, Search, Settings
+
+
+def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = True) -> Transition:
+    """Climb out of a minimum along soft modes and from localised nuclei.
+
+    Args:
+        problem: The problem.
+        minimum: The start. A field that is not stationary is first relaxed to a minimum.
+        tries: The number of directions to climb in.
+        verbose: Print progress on rank 0.
+
+    Returns:
+        The transition over the lowest saddle that was found and confirmed, by descent, to lead
+        back to the minimum. A lower one may exist.
+
+    Raises:
+        ConvergenceError: None was. Its `state` is the lowest saddle met, or else the minimum.
+    """
+    require_count("tries", tries)
+    with working_on(problem) as system:
+        home, saddles = Catalog(problem), Catalog(problem)
+        start = given_minimum(problem, minimum, "The minimum")
+        home.add(start)
+        for number, direction in enumerate(ways_out(problem, start, tries), 1):
+            try:
+                saddle = climb(problem, start, direction)
+                saddles.add(saddle)
+                outcome = (
+                    f"a saddle {saddle.state.energy - start.state.energy:.8g} above the minimum"
+                )
+            except ConvergenceError:
+                outcome = "no saddle"
+            if verbose:
+                report(system.comm, f"try {number} of {tries}: {outcome}")
+        candidates = sorted(saddles.entries, key=lambda found: found.state.energy)
+        candidates = [found for found in candidates if found.state.energy > start.state.energy]
+        trouble = "None leads back to it."
+        for saddle in candidates:
+            try:
+                link = link_through(problem, saddle, verbose)
+            except ConvergenceError as error:
+                trouble = str(error)
+                continue
+            for way in (link, link.reversed()):
+                if home.position(way.ends[0]) is not None:
+                    return as_transition([start, saddle, way.ends[1]], [way])
+        raise ConvergenceError(
+            f"No way out of the minimum was confirmed in {tries} tries, which met "
+            f"{len(candidates)} saddles. {trouble if candidates else 'The energy may have none.'} "
+            "Raise tries, or give find_transition an end state.",
+            (candidates[0] if candidates else start).state,
+        )
+
+
+def ways_out(problem: Problem, start: Found, count: int) -> list[Array]:
+    """Directions in which to climb from a stationary state to one of the next index."""
+    point, index = start.point, start.state.index
+    modes = index + start.state.zero_modes + 3
+    stable = examine(problem, point, modes=modes, stationary=True).physical.vectors[index:]
+    relaxation = Relaxation(point, point.scale)
+    try:
+        convex = relaxation.convex.at(point, point.scale)
+        ways = exits(point, stable, convex, 0.4 * relaxation.reach(point)) if len(stable) else ()
+        return list(itertools.islice(ways, count))
+    finally:
+        relaxation.convex.release()
+
+
+def climb(problem: Problem, start: Found, direction: Array) -> Found:
+    """Search for the next index up, leaving a stationary state in one direction."""
+    point = start.point
+    step = 0.05 * point.scale.amplitude / peak(problem.system.comm, direction) * direction
+    settings = Settings(start.state.index + 1, Climbing(direction), max_cycles=80)
+    return Search(problem, settings).run(point.moved(step))
