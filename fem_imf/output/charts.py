@@ -1,0 +1,159 @@
+"""The figures of a `Transition`, a `Landscape` and a `Branch`. Rank 0 only."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from fem_imf.output.panels import ACCENT, CALM, INK, colour_scale, thumbnail
+from fem_imf.output.scenes import Scene
+from fem_imf.parallel import Array
+from fem_imf.results import Branch, Landscape, Transition
+
+
+def profile(transition: Transition, scenes: Sequence[Scene]) -> Figure:
+    """The energy along the path, over a snapshot of each state of the chain."""
+    chain, path, count = transition.chain, transition.path, len(scenes)
+    columns = -(-count // -(-count // 7))
+    rows, width = -(-count // columns), max(7.0, 1.6 * columns)
+    strip = min(0.9 * width / columns * scenes[0].aspect, 2.2) + 0.5
+    figure = Figure(figsize=(width, 3.2 + rows * strip), layout="constrained")
+    above, below = figure.subfigures(2, height_ratios=[3.2, rows * strip])
+    axes = above.add_subplot(xlabel="distance along the path", ylabel="energy above the start")
+    axes.set_title(f"barrier {transition.barrier:.6g}", fontsize=11)
+    axes.plot(path.distances, path.energies - chain[0].energy, color=INK, lw=1.5)
+    scale, panels = colour_scale(scenes), []
+    for k, (state, place) in enumerate(zip(chain, _places(transition), strict=True)):
+        at = path.distances[place], state.energy - chain[0].energy
+        colour, name = (ACCENT, "saddle") if k % 2 else (CALM, "minimum")
+        axes.plot(*at, "o", color=colour, markersize=13)
+        axes.text(
+            *at, k + 1, color="white", size=8, weight="bold", ha="center", va="center_baseline"
+        )
+        panels.append(below.add_subplot(rows, columns, k + 1))
+        thumbnail(panels[-1], scenes[k], scale)
+        panels[-1].set_title(f"{k + 1}  {name}\n{state.energy:.7g}", fontsize=9, color=colour)
+    if scenes[0].graph is None:
+        bar = below.colorbar(scale, ax=panels, label=scenes[0].quantity, shrink=0.9, aspect=12)
+        bar.ax.tick_params(labelsize=8)
+    else:
+        panels[0].yaxis.set_major_locator(type(axes.yaxis.get_major_locator())())
+        panels[0].tick_params(labelsize=8)
+    axes.margins(0.04, 0.1)
+    _tidy(axes)
+    return figure
+
+
+def _places(transition: Transition) -> list[int]:
+    """Where on the path each state is: in order, with the energies as close as can be."""
+    energies = transition.path.energies
+    costs = [np.where(np.arange(len(energies)) == 0, 0.0, np.inf)]
+    for state in transition.chain[1:]:
+        costs.append(np.minimum.accumulate(costs[-1]) + np.abs(energies - state.energy))
+    places = [len(energies) - 1]
+    for cost in costs[-2::-1]:
+        places.append(int(np.argmin(cost[: places[-1] + 1])))
+    return places[::-1]
+
+
+def graph(landscape: Landscape, scenes: Sequence[Scene]) -> Figure:
+    """A row of thumbnails for each index, with an arrow for each way down."""
+    states = landscape.states
+    indices = sorted({state.index for state in states})
+    row = np.array([indices.index(state.index) for state in states])
+    slot = _slots(landscape, row)
+    aspect = scenes[0].aspect
+    size = np.array([1.0, aspect]) * (1.6 if aspect < 0.45 else 1.15) / max(aspect, 1.0)  # inches
+    card = size + np.array([0.12, 0.32])
+    card[0] = max(card[0], 1.15)
+    pitch = card + np.array([0.25, 0.6])
+    span = max(np.ptp(slot) + 1, 2.0) * pitch[0]
+    page = np.array([span + 1.8, len(indices) * pitch[1] + 0.1])
+    centres = np.column_stack([0.9 + span / 2 + slot * pitch[0], (row + 0.5) * pitch[1] - 0.15])
+    figure = Figure(figsize=tuple(page))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, page[0]), ylim=(0, page[1]))
+    axes.set_axis_off()
+    end = "" if landscape.complete else " so far"
+    axes.text(page[0] / 2, page[1] - 0.25, f"{len(states)} states{end}", size=11, ha="center")
+    for k, index in enumerate(indices):
+        y = (k + 0.5) * pitch[1] - 0.15
+        axes.axhspan(y - card[1] / 2, y + card[1] / 2, color="0.955", lw=0, zorder=0)
+        axes.text(0.12, y, f"index {index}", size=10, va="center", color=INK)
+    for high, low in landscape.edges:
+        axes.add_patch(_arrow(centres[high], centres[low], card, abs(row[high] - row[low])))
+    scale = colour_scale(scenes)
+    for i, (state, centre) in enumerate(zip(states, centres, strict=True)):
+        corner = centre - size / 2 + (0, 0.1)
+        thumbnail(figure.add_axes((*corner / page, *size / page)), scenes[i], scale)
+        label, ground = f"{i}:  {state.energy:.6g}", {"color": "0.955", "pad": 1}
+        axes.text(centre[0], corner[1] - 0.17, label, size=8, ha="center", bbox=ground)
+    if scenes[0].graph is None:
+        corner = np.array([page[0] - 0.8, page[1] - 0.25 - pitch[1] / 2 - 0.4 * card[1]])
+        bar = figure.add_axes((*corner / page, *np.array([0.1, 0.8 * card[1]]) / page))
+        figure.colorbar(scale, cax=bar).set_label(scenes[0].quantity, size=8)
+        bar.tick_params(labelsize=8)
+    return figure
+
+
+def _slots(landscape: Landscape, row: Array) -> Array:
+    """The place of each state in its row: near its neighbours, so that few arrows cross."""
+    linked = np.zeros((len(row), len(row)))
+    for i, j in landscape.edges:
+        linked[i, j] = linked[j, i] = 1.0
+    slot, wish = np.zeros(len(row)), np.array([state.energy for state in landscape.states])
+    for sweep in range(5):
+        for level in range(row.max(), -1, -1):
+            members = np.flatnonzero(row == level)
+            if sweep:
+                wish = (linked @ slot + 0.01 * slot) / (linked.sum(axis=1) + 0.01)
+            order = members[np.argsort(wish[members], kind="stable")]
+            slot[order] = np.arange(len(order)) - (len(order) - 1) / 2
+    return slot
+
+
+def _arrow(start: Array, end: Array, card: Array, rows: int) -> FancyArrowPatch:
+    """From the foot of one card to the head of another; faint and bowed if it skips a row."""
+    aside = np.clip(0.12 * (end[0] - start[0]), -0.35 * card[0], 0.35 * card[0])
+    shift = np.array([aside, -card[1] / 2])
+    bow = 0.0 if rows == 1 else 0.25 if start[0] + end[0] else -0.25
+    return FancyArrowPatch(
+        tuple(start + shift),
+        tuple(end - shift),
+        arrowstyle="-|>",
+        mutation_scale=10,
+        connectionstyle=f"arc3,rad={bow}",
+        color=INK if rows == 1 else "0.65",
+        lw=0.9,
+        shrinkA=0,
+        shrinkB=0,
+    )
+
+
+def diagram(branch: Branch) -> Figure:
+    """The barrier, or else the energy, against the parameter."""
+    name, heights = ("barrier", branch.barriers) if branch.minima else ("energy", branch.energies)
+    figure = Figure(figsize=(6.0, 4.0), layout="constrained")
+    axes = figure.add_subplot(xlabel="parameter", ylabel=name)
+    axes.plot(branch.values, heights, color=INK, lw=1.3)
+    indices = np.array([state.index for state in branch.states])
+    for index in np.unique(indices[np.isfinite(heights)]):
+        on = indices == index
+        colour = {0: CALM, 1: ACCENT}.get(index, f"C{(2, 4, 1, 5, 9)[index % 5]}")
+        axes.plot(branch.values[on], heights[on], "o", ms=4, color=colour, label=f"index {index}")
+    marks = [(at, f"index {a} → {b} at {at:.6g}", ":") for at, a, b in branch.index_changes]
+    if branch.fold is not None:
+        marks.append((branch.fold, f"fold at {branch.fold:.7g}", "--"))
+    for at, text, style in marks:
+        axes.axvline(at, color="0.4", ls=style, lw=1)
+        where = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        axes.annotate(text, (at, 0.98), (-3, 0), rotation=90, ha="right", va="top", size=9, **where)
+    figure.legend(loc="outside upper center", ncols=6, frameon=False)
+    _tidy(axes)
+    return figure
+
+
+def _tidy(axes: Any) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(alpha=0.25)

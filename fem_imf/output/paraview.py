@@ -1,0 +1,167 @@
+"""`export`: files for ParaView, each rank writing its own part."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem, io
+
+from fem_imf.errors import InputError
+from fem_imf.output.files import FileName, as_path, writing
+from fem_imf.output.sampling import as_field, as_fields, nodal_values
+from fem_imf.parallel import Array, Comm, together
+from fem_imf.results import Branch, Landscape, State, Transition
+
+type Frame = tuple[float, dict[str, Any]]
+
+
+def export(result: Any, path: FileName) -> Path:
+    """Write fields for ParaView, at their full degree. Collective.
+
+    Args:
+        result: A `State` (its field and modes), a `Function`, a dict of name to `State` or
+            `Function`, a `Landscape` (a field for each state), or a `Transition` or `Branch` (a
+            time series, in which time is the arc length or the parameter).
+        path: Ends in ".pvd" (text, for any ParaView) or ".bp" (binary, for large meshes). With
+            no suffix, ".pvd" is added. Missing folders are made.
+
+    Returns:
+        The path to open in ParaView.
+    """
+    frames = _frames(result)
+    fields = [field for _, frame in frames for field in frame.values()]
+    mesh = fields[0].function_space.mesh
+    if any(field.function_space.mesh is not mesh for field in fields):
+        raise InputError("The fields are on different meshes. Export each mesh to its own file.")
+    path = _prepared(mesh.comm, path)
+    copies = _Copies(mesh, fields)
+    if path.suffix == ".pvd":
+        with io.VTKFile(mesh.comm, path, "w") as file:
+            for time, frame in frames:
+                file.write_function(copies.of(frame), time)
+    else:
+        once = io.VTXMeshPolicy.reuse
+        with io.VTXWriter(mesh.comm, path, copies.of(frames[0][1]), mesh_policy=once) as writer:
+            for time, frame in frames:
+                copies.of(frame)
+                writer.write(time)
+    mesh.comm.barrier()
+    return path
+
+
+def _frames(result: Any) -> list[Frame]:
+    if isinstance(result, Transition):
+        return _series(result.path.distances, result.path.fields)
+    if isinstance(result, Branch):
+        return _series(result.values, result.states)
+    if isinstance(result, Landscape):
+        result = {f"state_{i}": state for i, state in enumerate(result.states)}
+    elif isinstance(result, State):
+        result = {"phi": result} | {f"mode_{i}": mode for i, mode in enumerate(result.modes)}
+    elif not isinstance(result, Mapping):
+        result = {as_field(result).name: result}
+    return [(0.0, as_fields(result))]
+
+
+def _series(times: Array, fields: Sequence[Any]) -> list[Frame]:
+    """ParaView needs times that rise, so others are reversed or replaced by a count."""
+    if not len(fields):
+        raise InputError("The result has no fields. Export one that has.")
+    if (np.diff(times) < 0).all():
+        times, fields = times[::-1], fields[::-1]
+    if not (np.diff(times) > 0).all():
+        times = np.arange(len(fields))
+    return [(float(t), {"phi": as_field(field)}) for t, field in zip(times, fields, strict=True)]
+
+
+def _prepared(comm: Comm, name: FileName) -> Path:
+    """The path, once every rank is known to be able to write there: the writers would hang."""
+    with together(comm):
+        path = as_path(name)
+        if not path.suffix:
+            path = Path(f"{path}.pvd")
+        if path.suffix not in (".pvd", ".bp"):
+            raise InputError(
+                f"Cannot export to {path}. End the name in .pvd or .bp, which hold any degree; "
+                "save() writes files that load() reads."
+            )
+        if path.suffix == ".bp" and not hasattr(io, "VTXWriter"):
+            raise InputError("This DOLFINx has no ADIOS2, which .bp needs. End the name in .pvd.")
+    path = comm.bcast(path)
+    with together(comm), writing(path):
+        folder = path if path.suffix == ".bp" else path.parent
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        if path.suffix == ".pvd" and path.exists():
+            os.close(os.open(path, os.O_WRONLY | os.O_NONBLOCK))
+    return path
+
+
+class _Copies:
+    """Named copies of fields as VTK wants them: on shared, equally spaced nodes, and in 3D."""
+
+    def __init__(self, mesh: Any, fields: Sequence[Any]) -> None:
+        elements = [field.function_space.ufl_element() for field in fields]
+        self._mesh = mesh
+        self._degree = max(mesh.geometry.cmaps[0].degree, *(e.degree for e in elements))
+        self._discontinuous = any(element.discontinuous for element in elements)
+        self._spaces: dict[tuple[int, ...], Any] = {}
+        self._functions: dict[str, Any] = {}
+
+    def of(self, frame: dict[str, Any]) -> list[Any]:
+        """Fill the copies, which are the same `Function`s for every frame."""
+        for name, field in frame.items():
+            for suffix, values in _in_3d(self._values(field)).items():
+                label = name + suffix
+                if label not in self._functions:
+                    self._functions[label] = fem.Function(self._space(values.shape[1:]), name=label)
+                copy = self._functions[label]
+                nodes, cells = copy.function_space.dofmap.list, self._space(()).dofmap.list
+                copy.x.array.reshape(values.shape)[nodes] = values[cells]
+        return list(self._functions.values())
+
+    def _space(self, shape: tuple[int, ...]) -> Any:
+        if shape not in self._spaces:
+            element = basix.ufl.element(
+                "Lagrange",
+                self._mesh.basix_cell(),
+                self._degree,
+                basix.LagrangeVariant.equispaced,
+                discontinuous=self._discontinuous,
+                shape=shape or None,
+                dtype=self._mesh.geometry.x.dtype,
+            )
+            self._spaces[shape] = fem.functionspace(self._mesh, element)
+        return self._spaces[shape]
+
+    def _values(self, field: Any) -> Array:
+        """A field at the nodes of the copies."""
+        V, nodal = field.function_space, nodal_values(field)
+        scalar = fem.Function(self._space(()))
+        source = fem.Function(self._scalar_space(V))
+        values = np.empty((len(scalar.x.array), *nodal.shape[1:]))
+        for at in np.ndindex(nodal.shape[1:]):
+            source.x.array[source.function_space.dofmap.list] = nodal[:, *at][V.dofmap.list]
+            scalar.interpolate(source)
+            scalar.x.scatter_forward()
+            values[:, *at] = scalar.x.array
+        return values
+
+    def _scalar_space(self, V: Any) -> Any:
+        parts = V.ufl_element().sub_elements
+        return fem.functionspace(self._mesh, parts[0]) if parts else V
+
+
+def _in_3d(values: Array) -> dict[str, Array]:
+    """Vectors and tensors padded with zeros to three dimensions; other shapes by component."""
+    shape = values.shape[1:]
+    if not shape:
+        return {"": values}
+    if shape in [(2,), (3,), (2, 2), (3, 3)]:
+        return {"": np.pad(values, [(0, 0), *((0, 3 - side) for side in shape)])}
+    return {"".join(f"_{i}" for i in at): values[:, *at] for at in np.ndindex(shape)}
