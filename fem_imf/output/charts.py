@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
+from matplotlib.ticker import AutoLocator
 
 from fem_imf.output.panels import ACCENT, CALM, INK, colour_scale, thumbnail
 from fem_imf.output.scenes import Scene
@@ -20,7 +21,8 @@ def profile(transition: Transition, scenes: Sequence[Scene]) -> Figure:
     rows, width = -(-count // columns), max(7.0, 1.6 * columns)
     strip = min(0.9 * width / columns * scenes[0].aspect, 2.2) + 0.5
     figure = Figure(figsize=(width, 3.2 + rows * strip), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=[3.2, rows * strip])
+    grid = figure.add_gridspec(2, height_ratios=[3.2, rows * strip])
+    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     axes = above.add_subplot(xlabel="distance along the path", ylabel="energy above the start")
     axes.set_title(f"barrier {transition.barrier:.6g}", fontsize=11)
     axes.plot(path.distances, path.energies - chain[0].energy, color=INK, lw=1.5)
@@ -30,7 +32,7 @@ def profile(transition: Transition, scenes: Sequence[Scene]) -> Figure:
         colour, name = (ACCENT, "saddle") if k % 2 else (CALM, "minimum")
         axes.plot(*at, "o", color=colour, markersize=13)
         axes.text(
-            *at, k + 1, color="white", size=8, weight="bold", ha="center", va="center_baseline"
+            *at, str(k + 1), color="white", size=8, weight="bold", ha="center", va="center_baseline"
         )
         panels.append(below.add_subplot(rows, columns, k + 1))
         thumbnail(panels[-1], scenes[k], scale)
@@ -39,7 +41,7 @@ def profile(transition: Transition, scenes: Sequence[Scene]) -> Figure:
         bar = below.colorbar(scale, ax=panels, label=scenes[0].quantity, shrink=0.9, aspect=12)
         bar.ax.tick_params(labelsize=8)
     else:
-        panels[0].yaxis.set_major_locator(type(axes.yaxis.get_major_locator())())
+        panels[0].yaxis.set_major_locator(AutoLocator())
         panels[0].tick_params(labelsize=8)
     axes.margins(0.04, 0.1)
     _tidy(axes)
@@ -82,7 +84,8 @@ def graph(landscape: Landscape, scenes: Sequence[Scene]) -> Figure:
         axes.axhspan(y - card[1] / 2, y + card[1] / 2, color="0.955", lw=0, zorder=0)
         axes.text(0.12, y, f"index {index}", size=10, va="center", color=INK)
     for high, low in landscape.edges:
-        axes.add_patch(_arrow(centres[high], centres[low], card, abs(row[high] - row[low])))
+        side = 0 if row[high] - row[low] == 1 else 1 if slot[high] + slot[low] > 0 else -1
+        axes.add_patch(_arrow(centres[high], centres[low], card, side))
     scale = colour_scale(scenes)
     for i, (state, centre) in enumerate(zip(states, centres, strict=True)):
         corner = centre - size / 2 + (0, 0.1)
@@ -113,18 +116,23 @@ def _slots(landscape: Landscape, row: Array) -> Array:
     return slot
 
 
-def _arrow(start: Array, end: Array, card: Array, rows: int) -> FancyArrowPatch:
-    """From the foot of one card to the head of another; faint and bowed if it skips a row."""
-    aside = np.clip(0.12 * (end[0] - start[0]), -0.35 * card[0], 0.35 * card[0])
-    shift = np.array([aside, -card[1] / 2])
-    bow = 0.0 if rows == 1 else 0.25 if start[0] + end[0] else -0.25
+def _arrow(start: Array, end: Array, card: Array, side: int) -> FancyArrowPatch:
+    """From the foot of one card to the head of the next, or faintly round the left or right."""
+    if side:
+        shift = np.array([side * card[0] / 2, 0.0])
+        start, end = start + shift, end + shift
+        bow = -side * min(1.3 / float(np.linalg.norm(end - start)), 0.4)
+    else:
+        aside = np.clip(0.12 * (end[0] - start[0]), -0.35 * card[0], 0.35 * card[0])
+        shift = np.array([aside, -card[1] / 2])
+        start, end, bow = start + shift, end - shift, 0.0
     return FancyArrowPatch(
-        tuple(start + shift),
-        tuple(end - shift),
+        tuple(start),
+        tuple(end),
         arrowstyle="-|>",
         mutation_scale=10,
         connectionstyle=f"arc3,rad={bow}",
-        color=INK if rows == 1 else "0.65",
+        color="0.6" if side else INK,
         lw=0.9,
         shrinkA=0,
         shrinkB=0,
@@ -147,7 +155,10 @@ def diagram(branch: Branch) -> Figure:
         marks.append((branch.fold, f"fold at {branch.fold:.7g}", "--"))
     for at, text, style in marks:
         axes.axvline(at, color="0.4", ls=style, lw=1)
-        where = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        where: dict[str, Any] = {
+            "xycoords": ("data", "axes fraction"),
+            "textcoords": "offset points",
+        }
         axes.annotate(text, (at, 0.98), (-3, 0), rotation=90, ha="right", va="top", size=9, **where)
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     _tidy(axes)

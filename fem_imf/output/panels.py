@@ -1,12 +1,14 @@
 """Draws scenes into matplotlib axes. Rank 0 only."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from fem_imf.output.scenes import ORDER, VALUE, Scene
@@ -20,14 +22,20 @@ def colour_scale(scenes: Sequence[Scene]) -> Any:
     low, high = min(s.limits[0] for s in scenes), max(s.limits[1] for s in scenes)
     reach = max(-low, high) or 1.0
     if scenes[0].quantity != VALUE and scenes[0].graph is None:
-        return ScalarMappable(Normalize(0.0, reach), "YlOrRd")
+        return _scale(0.0, reach, "YlGnBu_r", 0.2, 0.9)
     if scenes[0].is_mode:
-        return ScalarMappable(Normalize(-reach, reach), "PuOr_r")
+        return _scale(-reach, reach, "PuOr_r", 0.05, 0.95)
     if min(-low, high) > 0.05 * reach:
-        return ScalarMappable(Normalize(-reach, reach), "RdBu_r")
+        return _scale(-reach, reach, "RdBu_r", 0.09, 0.91)
     if high - low <= 1e-6 * reach:  # do not magnify the error of a uniform state
         low, high = low - 0.1 * reach, high + 0.1 * reach
-    return ScalarMappable(Normalize(low, high), "viridis")
+    return _scale(low, high, "viridis", 0.1, 1.0)
+
+
+def _scale(low: float, high: float, colours: str, start: float, end: float) -> Any:
+    """Part of a colour map: its darkest ends would hide lines and shading."""
+    part = ListedColormap(colormaps[colours](np.linspace(start, end, 255)))
+    return ScalarMappable(Normalize(low, high), part)
 
 
 def draw(axes: Any, scene: Scene, scale: Any) -> None:
@@ -42,17 +50,18 @@ def draw(axes: Any, scene: Scene, scale: Any) -> None:
     if scene.light is not None:
         axes.imshow(_layer((0.0, 0.0, 0.0), 0.9 * np.nan_to_num(1 - scene.light)), **place)
     if scene.shell is not None:
-        colour = np.nan_to_num(scene.shell)[..., None] * (0.55, 0.9, 0.6)
-        axes.imshow(_layer(colour, 0.6 * np.isfinite(scene.shell)), **place)
+        colour = np.nan_to_num(scene.shell)[..., None] * (0.5, 0.95, 0.55)
+        axes.imshow(_layer(colour, 0.75 * np.isfinite(scene.shell)), **place)
     if scene.before is not None:
         axes.imshow(_layer((0.1, 0.15, 0.2), scene.before), **place)
     if scene.outline is not None:
         axes.add_collection(LineCollection(list(scene.outline), colors=INK, lw=0.7, clip_on=False))
     if scene.wire is not None:
-        segments, style = list(scene.wire[0]), {"capstyle": "round", "clip_on": False}
-        axes.add_collection(LineCollection(segments, colors="0.55", lw=5, **style))
-        colours = scale.to_rgba(scene.wire[1])
-        axes.add_collection(LineCollection(segments, colors=colours, lw=4, **style))
+        segments, values = scene.wire
+        for width, colours in [(5, "0.55"), (4, scale.to_rgba(values))]:
+            axes.add_collection(
+                LineCollection(list(segments), colors=colours, lw=width, capstyle="round")
+            )
     _draw_glyphs(axes, scene)
     margin = 0.05 * camera.size.max() if scene.wire is not None else 0.0
     axes.set(xlim=(left - margin, right + margin), ylim=(bottom - margin, top + margin))
@@ -81,7 +90,7 @@ def thumbnail(axes: Any, scene: Scene, scale: Any) -> None:
 
 def side_by_side(scenes: dict[str, Scene]) -> Figure:
     """A panel for each field. Those that show the same quantity share a scale, modes apart."""
-    count, aspect = len(scenes), max(scene.aspect for scene in scenes.values())
+    count, aspect = len(scenes), float(np.median([scene.aspect for scene in scenes.values()]))
     most = 4 if aspect > 0.45 else 2 if count > 3 else 1
     rows = -(-count // most)
     columns = -(-count // rows)
@@ -101,7 +110,7 @@ def side_by_side(scenes: dict[str, Scene]) -> Figure:
         for title in titles:
             scene = scenes[title]
             draw(panels[title], scene, scale)
-            panels[title].set_title(title, fontsize=11)
+            panels[title].set_title(textwrap.fill(title, max(int(11 * width), 24)), fontsize=11)
             surface = "" if scene.shell is None else f"; green surface at {_level(scene)}"
             panels[title].set_xlabel(scene.note + surface, fontsize=8, color="0.35")
         last = panels[titles[-1]]
@@ -115,7 +124,8 @@ def side_by_side(scenes: dict[str, Scene]) -> Figure:
 def curves(scenes: dict[str, Scene]) -> Figure:
     """Fields on an interval, in one axes. Modes are dashed, and have the axis on the right."""
     figure = Figure(figsize=(6.4, 4.0), layout="constrained")
-    axes, lines = figure.add_subplot(xlabel="x"), []
+    axes = figure.add_subplot(xlabel="x")
+    lines: list[Any] = []
     fields = [scene for scene in scenes.values() if not scene.is_mode]
     for_modes = axes.twinx() if 0 < len(fields) < len(scenes) else axes
     for title, scene in scenes.items():
@@ -164,4 +174,4 @@ def _draw_glyphs(axes: Any, scene: Scene) -> None:
         axes.add_collection(LineCollection(list(ends), colors=INK, lw=0.9, capstyle="round"))
     else:
         style = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "middle", "color": INK}
-        axes.quiver(*at.T, *along.T, **style, clip_on=False)
+        axes.quiver(*at.T, *along.T, **style, clip_on=False, in_layout=False)

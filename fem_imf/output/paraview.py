@@ -1,10 +1,10 @@
 """`export`: files for ParaView, each rank writing its own part."""
 
-import os
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import basix
 import basix.ufl
@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem, io
 
 from fem_imf.errors import InputError
-from fem_imf.output.files import FileName, as_path, writing
+from fem_imf.output.files import FileName, as_path, replacing, writing
 from fem_imf.output.sampling import as_field, as_fields, nodal_values
 from fem_imf.parallel import Array, Comm, together
 from fem_imf.results import Branch, Landscape, State, Transition
@@ -41,9 +41,15 @@ def export(result: Any, path: FileName) -> Path:
     path = _prepared(mesh.comm, path)
     copies = _Copies(mesh, fields)
     if path.suffix == ".pvd":
-        with io.VTKFile(mesh.comm, path, "w") as file:
+        # A fixed name, since DOLFINx writes all pieces to one file if the name has a second dot.
+        inner = _folder(path) / "frame.pvd"
+        with io.VTKFile(mesh.comm, inner, "w") as file:
             for time, frame in frames:
                 file.write_function(copies.of(frame), time)
+        del file  # its destructor writes the list once more
+        with together(mesh.comm):
+            if mesh.comm.rank == 0:
+                _move_up(inner, path)
     else:
         once = io.VTXMeshPolicy.reuse
         with io.VTXWriter(mesh.comm, path, copies.of(frames[0][1]), mesh_policy=once) as writer:
@@ -94,12 +100,24 @@ def _prepared(comm: Comm, name: FileName) -> Path:
             raise InputError("This DOLFINx has no ADIOS2, which .bp needs. End the name in .pvd.")
     path = comm.bcast(path)
     with together(comm), writing(path):
-        folder = path if path.suffix == ".bp" else path.parent
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        if path.suffix == ".pvd" and path.exists():
-            os.close(os.open(path, os.O_WRONLY | os.O_NONBLOCK))
+        _folder(path).mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=_folder(path)).close()
     return path
+
+
+def _folder(path: Path) -> Path:
+    """Where the ranks write their pieces."""
+    return path if path.suffix == ".bp" else path.with_name(f"{path.stem}_files")
+
+
+def _move_up(inner: Path, path: Path) -> None:
+    """Move a list of frames out of the folder that holds them."""
+    with replacing(path) as stream:
+        collection = ElementTree.fromstring(inner.read_bytes())
+        for frame in collection.iter("DataSet"):
+            frame.set("file", f"{inner.parent.name}/{frame.get('file')}")
+        stream.write(ElementTree.tostring(collection, "utf-8", xml_declaration=True))
+        inner.unlink()
 
 
 class _Copies:
@@ -110,7 +128,7 @@ class _Copies:
         self._mesh = mesh
         self._degree = max(mesh.geometry.cmaps[0].degree, *(e.degree for e in elements))
         self._discontinuous = any(element.discontinuous for element in elements)
-        self._spaces: dict[tuple[int, ...], Any] = {}
+        self._spaces: dict[Any, Any] = {}  # by shape for the copies, by element for sources
         self._functions: dict[str, Any] = {}
 
     def of(self, frame: dict[str, Any]) -> list[Any]:
@@ -153,8 +171,11 @@ class _Copies:
         return values
 
     def _scalar_space(self, V: Any) -> Any:
-        parts = V.ufl_element().sub_elements
-        return fem.functionspace(self._mesh, parts[0]) if parts else V
+        """The space of one component of V."""
+        element = (V.ufl_element().sub_elements or [V.ufl_element()])[0]
+        if element not in self._spaces:
+            self._spaces[element] = fem.functionspace(self._mesh, element)
+        return self._spaces[element]
 
 
 def _in_3d(values: Array) -> dict[str, Array]:

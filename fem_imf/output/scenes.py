@@ -13,9 +13,6 @@ from fem_imf.parallel import Array, Comm, peak, total
 
 VALUE, MAGNITUDE, ORDER = "", "magnitude", "order"
 
-#: The first of several views is kept unless another shows this many times more.
-_RELUCTANCE = 1.5
-
 #: Towards the light, in the camera's axes.
 _LIGHT = np.array([-0.35, 0.45, 0.82])
 
@@ -92,9 +89,9 @@ def _axes(azimuth: float, elevation: float) -> Array:
     return np.array([right, np.cross(toward, right), toward])
 
 
-def _best(scores: list[float]) -> int:
-    """The first view that shows nearly as much as any."""
-    return int(np.argmax(_RELUCTANCE * np.array(scores) >= max(scores)))
+def _best(scores: list[float], reluctance: float) -> int:
+    """The first view that no other beats by a factor of `reluctance`."""
+    return int(np.argmax(reluctance * np.array(scores) >= max(scores)))
 
 
 def _gathered(comm: Comm, rows: Array) -> Array:
@@ -159,8 +156,8 @@ class _View:
             seen = glance.shoot(triangles, heights)[0]
             seen = seen[np.isfinite(seen)]
             spread = 1.0 if self.uniform or not len(seen) else seen.var()
-            scores.append(spread * len(seen) * (glance.size / glance.pixels).prod())
-        camera = self._aim(views[self.comm.bcast(_best(scores))])
+            scores.append(float(spread * len(seen) * (glance.size / glance.pixels).prod()))
+        camera = self._aim(views[self.comm.bcast(_best(scores, 1.1))])
         lit = self._lighting(triangles)
         image = camera.shoot(triangles, np.concatenate([values, lit], axis=2))[0]
         self._show(image[..., :-1])
@@ -209,7 +206,7 @@ class _View:
             means = np.nan_to_num(heights.mean(axis=(1, 2)) - self.scene.limits[0])
             area, first, second = total(comm, np.array([areas @ means**k for k in range(3)]))
             scores.append(area if self.uniform or not area else max(second - first**2 / area, 0))
-        return cuts[comm.bcast(_best(scores))]
+        return cuts[comm.bcast(_best(scores, 1.5))]
 
     def _aim(self, axes: Array) -> Camera:
         self.scene.camera = Camera.framing(self.comm, self.sample.points, axes, self.pixels)
