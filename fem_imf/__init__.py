@@ -8,6 +8,9 @@ from fem_imf.methods.accelerated import Accelerated
 from fem_imf.methods.convex_splitting import ConvexSplitting
 from fem_imf.methods.gentlest_ascent import GentlestAscent
 from fem_imf.methods.semi_implicit import SemiImplicit
+from fem_imf.output.paraview import export
+from fem_imf.output.pictures import plot
+from fem_imf.output.storage import load, save
 from fem_imf.problem.energy import SplitEnergy, Splitting, inverse_laplacian
 from fem_imf.problem.problem import Problem
 from fem_imf.results import Branch, Landscape, State, Transition

@@ -21,29 +21,39 @@ from fem_imf.problem.point import Point
 from fem_imf.problem.scale import Scale
 
 
+def _shift_for(lowest: float, scale: Scale) -> float:
+    return max(-1.3 * lowest, 0.0) + 0.01 * scale.stiffness
+
+
 class ConvexPart:
     """B⁻¹, kept for as long as the field stays near the one that it was made at."""
 
     def __init__(self) -> None:
         self._inverse: Inverse | None = None
         self._made_at = np.empty(0)
-        self._shift = 0.0
+        self._shift, self._raised = 0.0, False
 
     def at(self, point: Point, scale: Scale, lowest: float | None = None) -> Inverse:
         """The preconditioner for a point, given an estimate of the lowest L² eigenvalue if known."""
-        floor = 2e-3 * scale.stiffness
         if lowest is not None:
-            wanted = max(-1.3 * lowest, 0.0) + floor
+            wanted = _shift_for(lowest, scale)
+        elif self._shift:
+            wanted = max(self._shift / 8, _shift_for(0.0, scale))
         else:
-            wanted = max(self._shift / 8, floor) if self._shift else 0.1 * scale.stiffness
+            wanted = 0.1 * scale.stiffness
         if self._inverse is not None:
             moved = peak(point.system.comm, point.x - self._made_at) / scale.amplitude
             if moved < (0.15 if self._shift < 6 * wanted else 0.01):
                 return self._inverse
         self.release()
         self._inverse, self._shift = convexify(point.hessian, wanted)
+        self._raised = self._shift > wanted
         self._made_at = point.x
         return self._inverse
+
+    def exceeds(self, lowest: float, scale: Scale) -> bool:
+        """Whether the inertia has shown an eigenvalue well below this one."""
+        return self._raised and self._shift > 2 * _shift_for(lowest, scale)
 
     def release(self) -> None:
         """Hand the factorisation back; the next use makes a new one."""
@@ -144,7 +154,8 @@ class Relaxation:
         """
         system, comm, amplitude = point.system, point.system.comm, self.scale.amplitude
         frozen, pull = nearby or point, np.zeros_like(point.x)
-        inverse = restricted = None
+        inverse = None
+        restricted: Restricted | None = None
         fresh, taken, before = False, False, np.inf
         for count in range(steps + 1):
             drift = peak(comm, point.x - frozen.x) / amplitude

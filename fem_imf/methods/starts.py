@@ -1,7 +1,8 @@
-"""Ways out of a minimum: soft modes, and nuclei of several sizes and places."""
+"""Ways out of a minimum: soft modes, a return to uniformity, and nuclei of several sizes."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -12,10 +13,34 @@ from fem_imf.parallel import Array, dot, peak, total
 from fem_imf.problem.point import Point
 
 
+@dataclass(frozen=True)
+class Push:
+    """A direction in which to drag the field while F is convex.
+
+    Attributes:
+        direction: The first direction.
+        steer: Maps the field and its last displacement to the next direction; None keeps it fixed.
+    """
+
+    direction: Array
+    steer: Callable[[Point, Array], Array] | None = None
+
+
+def along_valley(direction: Array) -> Push:
+    """A push that turns with the relaxed path, as it must to carry an interface any distance."""
+    return Push(direction, lambda _, displacement: displacement)
+
+
+def nudged(point: Point, direction: Array, size: float) -> Point:
+    """The point moved along a direction, so that the field changes by at most `size`."""
+    return point.moved(size / peak(point.system.comm, direction) * direction)
+
+
 def softer_side(point: Point, direction: Array, size: float) -> Array:
     """The direction or its opposite, whichever has the lower energy a step of `size` away."""
-    step = size / peak(point.system.comm, direction) * direction
-    ahead, behind = (np.nan_to_num(point.moved(s * step).energy, nan=np.inf) for s in (1, -1))
+    ahead, behind = (
+        np.nan_to_num(nudged(point, direction, step).energy, nan=np.inf) for step in (size, -size)
+    )
     return -direction if behind < ahead - 1e-9 * abs(ahead - point.energy) else direction
 
 
@@ -25,15 +50,13 @@ def towards_uniform(point: Point) -> Array:
 
 
 def nucleus(point: Point, number: int, convex: Inverse) -> Array:
-    """A smooth bump. The first sit at extremities of the domain, then its middle, then anywhere."""
+    """A smooth bump. The first sit at an extremity of the domain, its middle and the far end."""
     system, geometry = point.system, point.system.geometry
     rng, points = np.random.default_rng(number), geometry.scaled_points
     tilt = 0.7 ** np.arange(geometry.gdim)
-    aims = [-tilt, 0 * tilt, tilt]
-    aim = aims[number] if number < 3 else rng.uniform(-0.6, 0.6, geometry.gdim)
-    distance = np.linalg.norm(
-        points - (aim * geometry.extent / geometry.length + 1e-4 * tilt), axis=1
-    )
+    aim = (number - 1) * tilt if number < 3 else rng.uniform(-0.6, 0.6, geometry.gdim)
+    aim = aim * geometry.extent / geometry.length + 1e-4 * tilt  # the last term breaks ties
+    distance = np.linalg.norm(points - aim, axis=1)
     nearest = distance <= total(system.comm, distance.min(initial=np.inf), MPI.MIN) + 1e-12
     centre = total(system.comm, points[nearest].max(axis=0, initial=-np.inf), MPI.MAX)
     width = 0.08 if number < 3 else 0.03 * 6 ** rng.uniform()
@@ -41,19 +64,19 @@ def nucleus(point: Point, number: int, convex: Inverse) -> Array:
     return convex(system.space.mass(bump + 1e-6 * system.noise(number)))
 
 
-def exits(point: Point, modes: Array, convex: Inverse, size: float) -> Iterator[Array]:
-    """Directions in which to climb out of a minimum, the likeliest first. There is no last one."""
+def exits(point: Point, modes: Array, convex: Inverse, size: float) -> Iterator[Push]:
+    """Ways to climb out of a minimum, the likeliest first. There is no last one."""
     comm = point.system.comm
     first = softer_side(point, modes[0], size)
     inwards = towards_uniform(point)
-    yield first
+    yield along_valley(first)
     if peak(comm, inwards) > 0.1 * size:
-        yield inwards
+        yield Push(inwards, lambda field, _: towards_uniform(field))
     for number in itertools.count():
         bump = nucleus(point, number, convex)
         if dot(comm, bump, bump) > 0:
-            yield softer_side(point, bump, size)
+            yield Push(softer_side(point, bump, size))
         if number == 0:
-            yield -first
+            yield along_valley(-first)
         elif number < len(modes):
-            yield softer_side(point, modes[number], size)
+            yield along_valley(softer_side(point, modes[number], size))

@@ -39,20 +39,12 @@ def summits(a: Point, b: Point, seed: int) -> list[Point]:
         tops = [
             images[i] for i in range(1, _IMAGES - 1) if energies[i] == energies[i - 1 : i + 2].max()
         ]
-        # Each end is a minimum, so if its neighbour is lower a small barrier hides between them.
-        for end in (images[:3], images[:-4:-1]):
-            if end[1].energy < end[0].energy:
-                tops += _hidden(end, convex)
+    # Each end is a minimum, so if its neighbour is lower a small barrier hides between them.
+    for end, neighbour in (images[:2], images[:-3:-1]):
+        if neighbour.energy < end.energy:
+            samples = (end.moved(0.8**k * (neighbour.x - end.x)) for k in range(1, 30))
+            tops.append(max(samples, key=lambda point: point.energy))
     return sorted(tops, key=lambda point: -point.energy)
-
-
-def _hidden(images: list[Point], convex: Inverse) -> list[Point]:
-    for _ in range(4):
-        images = _relax(_respace(images[:3], _IMAGES), convex)
-        top = max(images[1:-1], key=lambda point: point.energy)
-        if top.energy > images[0].energy:
-            return [top]
-    return []
 
 
 def _relax(images: list[Point], convex: Inverse) -> list[Point]:
@@ -75,7 +67,7 @@ def _relax(images: list[Point], convex: Inverse) -> list[Point]:
             better = trial.energy < images[i].energy
             moved[i] = trial if better else images[i]
             lengths[i] = min(lengths[i] * (1.3 if better else 0.4), 20.0)
-        images = _respace(moved, len(images))
+        images = _respace(moved)
         profiles.append(np.array([image.energy for image in images]))
         if len(profiles) > 10 and abs(profiles[-1] - profiles[-6]).max() < 0.01 * np.ptp(
             profiles[-1]
@@ -84,12 +76,12 @@ def _relax(images: list[Point], convex: Inverse) -> list[Point]:
     return images
 
 
-def _respace(images: list[Point], count: int) -> list[Point]:
-    """`count` images at equal L² distances along the polygon through the given ones."""
+def _respace(images: list[Point]) -> list[Point]:
+    """As many images, at equal L² distances along the polygon through the given ones."""
     space = images[0].system.space
     chords = np.diff([image.x for image in images], axis=0)
     lengths = np.sqrt(total(space.comm, chords**2 @ space.diagonal))
     arc = np.concatenate([[0.0], np.cumsum(lengths)])
-    places = np.interp(np.linspace(0, arc[-1], count)[1:-1], arc, np.arange(len(images)))
+    places = np.interp(np.linspace(0, arc[-1], len(images))[1:-1], arc, np.arange(len(images)))
     inner = [images[int(place)].moved(place % 1 * chords[int(place)]) for place in places]
     return [images[0], *inner, images[-1]]

@@ -32,9 +32,14 @@ class Scale:
     precision: float
 
     @property
+    def floor(self) -> float:
+        """The smallest residual that can be counted on."""
+        return 4 * max(self.round_off, self.precision * self.force)
+
+    @property
     def tolerance(self) -> float:
         """The default bound on the residual."""
-        return max(RELATIVE_TOLERANCE * self.force, 4 * self.round_off)
+        return max(RELATIVE_TOLERANCE * self.force, self.floor)
 
 
 def measure(system: System, x: Array, gradient: Array, hessian: Operator) -> Scale:

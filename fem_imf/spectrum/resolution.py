@@ -32,8 +32,8 @@ def is_resolved(point: Point, held: Pairs, which: int) -> bool:
     value, mode = held.values[which], held.vectors[which]
     if abs(value) <= 100 * scale.precision * scale.curvature:
         return False
-    height = peak(comm, mode)
-    noise = abs(dot(comm, point.gradient, mode)) + scale.round_off
+    height, eps = peak(comm, mode), np.finfo(float).eps
+    noise = abs(dot(comm, point.gradient, mode)) + 10 * np.sqrt(scale.precision * eps) * scale.force
     length = max(0.35 * peak(comm, _spread(point)) / height, 10 * noise / abs(value))
     relaxation = Relaxation(point, scale)
     if length * height > relaxation.reach(point):
@@ -44,7 +44,7 @@ def is_resolved(point: Point, held: Pairs, which: int) -> bool:
             moved = point.moved(sign * length * mode)
             if not moved.finite:
                 return False
-            target = max(0.02 * abs(expected), 4 * scale.round_off)
+            target = max(0.02 * abs(expected), scale.floor)
             moved, _ = relaxation.run(moved, rows, target, steps=12)
             force = sign * dot(comm, moved.gradient - point.gradient, mode)
             if not abs(force - expected) < 0.5 * abs(expected):

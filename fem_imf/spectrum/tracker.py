@@ -52,18 +52,22 @@ class ModeTracker:
         size = self._size or 0.1 * typical
         for _ in range(3):
             preconditioner = self._convex.at(point, scale, self.lowest)
-            start = self._start(preconditioner, excluded, rows)
+            # A warm start can stay on a mode that is no longer the lowest. Where the convex part
+            # needed more shift than that mode explains, one more is solved for, from noise.
+            doubtful = self.lowest is not None and self._convex.exceeds(self.lowest, scale)
+            wanted = min(count + doubtful, system.space.dimension - len(generators))
+            start = self._start(preconditioner, wanted, excluded, rows)
             found = lowest_pairs(
                 point.hessian,
                 self._gram,
                 preconditioner,
                 start,
                 excluded,
-                count=count,
+                count=wanted,
                 tolerance=max(accuracy * size, 100 * scale.precision * typical),
                 iterations=300,
             )
-            pairs = found or rayleigh_ritz(point.hessian, self._gram, start)[:count]
+            pairs = (found or rayleigh_ritz(point.hessian, self._gram, start))[:count]
             self.vectors = pairs.vectors
             self.lowest = pairs.values[0] / dot(
                 comm, pairs.vectors[0], system.space.mass(pairs.vectors[0])
@@ -77,13 +81,13 @@ class ModeTracker:
         self._size = size
         return pairs
 
-    def _start(self, preconditioner: Inverse, excluded: Array, rows: Array) -> Array:
+    def _start(self, preconditioner: Inverse, count: int, excluded: Array, rows: Array) -> Array:
         """The last modes, less any that have become symmetry modes, filled up with noise."""
         system, comm = self._system, self._system.comm
         shares = dot(comm, self.vectors, rows)
         squares = dot(comm, self.vectors, each(self._gram, self.vectors)).diagonal()
         kept = self.vectors[np.sum(shares**2, axis=1) < 0.9 * squares]
-        lacking = self._count + 1 - len(kept) if len(kept) < self._count else 0
+        lacking = count - len(kept) + (len(kept) < self._count)
         self._seed += lacking
         noise = soft_noise(system, preconditioner, range(self._seed - lacking, self._seed))
         start = np.vstack([kept, noise])

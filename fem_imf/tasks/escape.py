@@ -5,8 +5,8 @@ from typing import Any
 
 from fem_imf.errors import ConvergenceError, require_count
 from fem_imf.methods.accelerated import Climbing
-from fem_imf.methods.starts import exits
-from fem_imf.parallel import Array, peak, report
+from fem_imf.methods.starts import Push, exits, nudged
+from fem_imf.parallel import report
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.relaxation import Relaxation
 from fem_imf.results import Transition
@@ -38,9 +38,9 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
         home, saddles = Catalog(problem), Catalog(problem)
         start = given_minimum(problem, minimum, "The minimum")
         home.add(start)
-        for number, direction in enumerate(ways_out(problem, start, tries), 1):
+        for number, push in enumerate(ways_out(problem, start, tries), 1):
             try:
-                saddle = climb(problem, start, direction)
+                saddle = climb(problem, start, push)
                 saddles.add(saddle)
                 outcome = (
                     f"a saddle {saddle.state.energy - start.state.energy:.8g} above the minimum"
@@ -69,7 +69,7 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
         )
 
 
-def ways_out(problem: Problem, start: Found, count: int) -> list[Array]:
+def ways_out(problem: Problem, start: Found, count: int) -> list[Push]:
     """Directions in which to climb from a stationary state to one of the next index."""
     point, index = start.point, start.state.index
     modes = index + start.state.zero_modes + 3
@@ -83,9 +83,10 @@ def ways_out(problem: Problem, start: Found, count: int) -> list[Array]:
         relaxation.convex.release()
 
 
-def climb(problem: Problem, start: Found, direction: Array) -> Found:
-    """Search for the next index up, leaving a stationary state in one direction."""
-    point = start.point
-    step = 0.05 * point.scale.amplitude / peak(problem.system.comm, direction) * direction
-    settings = Settings(start.state.index + 1, Climbing(direction), max_cycles=80)
-    return Search(problem, settings).run(point.moved(step))
+def climb(problem: Problem, start: Found, push: Push) -> Found:
+    """Search for the next index up, leaving a stationary state in one way."""
+    settings = Settings(start.state.index + 1, Climbing(push), max_cycles=80)
+    point = nudged(start.point, push.direction, 0.05 * start.point.scale.amplitude)
+    if not point.finite:
+        raise ConvergenceError("The energy is not defined beside this state.")
+    return Search(problem, settings).run(point)

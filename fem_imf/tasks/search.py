@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from typing import Any
 
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number, warn
 from fem_imf.methods.accelerated import Accelerated
@@ -132,6 +133,7 @@ class Search:
         self._history: list[Cycle] = []
         self._steps: list[Step] = []
         self._overruled = False
+        self._examined: tuple[Point, Spectrum] | None = None
         if settings.index > self._system.space.dimension:
             raise InputError(f"index={settings.index} exceeds the number of unknowns. Lower it.")
 
@@ -145,8 +147,8 @@ class Search:
         run = self._method.start(self._problem, point, self._goal)
         try:
             return self._iterate(run, point)
-        except Diverged as reason:
-            self._fail(str(reason), run)
+        except (Diverged, ConvergenceError) as reason:
+            raise self._failure(str(reason).rstrip("."), run) from None
         finally:
             run.release()
 
@@ -158,12 +160,12 @@ class Search:
                 spectrum = examine(
                     self._problem, point, modes=1, stationary=True, unstable=run.modes
                 )
+                self._best, self._examined = point, (point, spectrum)
                 if spectrum.admits(goal.index):
                     return self._succeed(point, spectrum)
-                self._best = point
                 onward = run.redirect(point, spectrum)
                 if onward is None:
-                    self._fail(self._wrong_index(spectrum), run, spectrum)
+                    raise Diverged(self._wrong_index(spectrum))
                 point = onward
             if len(self._history) > settings.max_cycles:
                 raise Diverged(
@@ -174,12 +176,10 @@ class Search:
             self._note(point, run.eigenvalue)
             if point.residual < self._best.residual:
                 self._best = point
-            at_floor = 0.5 * before < point.residual < 4 * goal.scale.round_off
-            stalled = stalled + 1 if at_floor else 0
+            floor = goal.scale.floor
+            stalled = stalled + 1 if 0.5 * before < point.residual < floor else 0
             if stalled > 10:
-                raise Diverged(
-                    f"round-off is reached. Use a tol above {4 * goal.scale.round_off:.0e}"
-                )
+                raise Diverged(f"round-off is reached. Use a tol above {floor:.0e}")
 
     def _tolerance(self, point: Point) -> float:
         tol = self._settings.tol
@@ -188,9 +188,9 @@ class Search:
 
     def _is_stationary(self, point: Point) -> bool:
         """Test the residual, in units measured at this very point if it is to pass."""
-        goal = self._goal
+        goal, cycles = self._goal, len(self._history)
         moved = peak(self._system.comm, point.x - self._measured_at) > 1.5 * goal.scale.amplitude
-        if moved or point.residual <= goal.tolerance or len(self._history) % 10 == 0:
+        if moved or point.residual <= goal.tolerance or cycles % 10 == 0:
             goal.scale, goal.tolerance = point.scale, self._tolerance(point)
             self._measured_at = point.x
         return point.residual <= goal.tolerance
@@ -264,17 +264,17 @@ class Search:
             cure = "Use the default method, which leaves such points, or a less symmetric guess"
         return f"it ended at {reached}. {cure}"
 
-    def _fail(self, reason: str, run: Run, spectrum: Spectrum | None = None) -> NoReturn:
+    def _failure(self, reason: str, run: Run) -> ConvergenceError:
         run.release()
-        best = self._best
-        if spectrum is None:
-            try:
+        best, spectrum = self._best, None
+        if self._examined is not None and self._examined[0] is best:
+            spectrum = self._examined[1]
+        else:
+            with suppress(ConvergenceError):
                 spectrum = examine(self._problem, best, modes=1, stationary=False)
-            except ConvergenceError:
-                spectrum = None
         goal = "minimum" if self._goal.index == 0 else f"saddle of index {self._goal.index}"
-        raise ConvergenceError(
+        return ConvergenceError(
             f"No {goal} was found in {len(self._history) - 1} cycles: {reason}. The best iterate "
             f"(residual {best.residual:.2g}) is this error's `state`.",
             self._state(best, spectrum, False),
-        ) from None
+        )
