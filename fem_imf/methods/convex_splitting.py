@@ -28,7 +28,8 @@ class ConvexSplitting(TimeStepping):
     """The IMF with each subproblem solved by convex splitting. L never rises, for any `dt`.
 
     It uses the energy's splittings (see `SplitEnergy`), or derives one. Where they make L_c
-    quadratic a step is one linear solve, and otherwise a nonlinear one.
+    quadratic a step is one linear solve, and otherwise a nonlinear one. L is unbounded below, so
+    many inner steps need a guess close to the saddle.
 
     Attributes:
         dt: The time step.
@@ -38,7 +39,8 @@ class ConvexSplitting(TimeStepping):
         alpha: The α of L.
         beta: The β of L; α + β must exceed 1.
         stabilization: The constant C. By default it starts at the splitting's own value, and is
-            raised whenever a step shows that it is too small.
+            raised whenever a step shows that it is too small. A given one is kept, with a warning
+            if L rises.
     """
 
     _: KW_ONLY
@@ -92,6 +94,22 @@ class _Splitting(Flow):
                 return after
             self._raise_constant()
         raise Diverged("a splitting step could not be solved. Check that both parts are convex")
+
+    def divergence(self) -> Diverged:
+        """The step is stable, so a smaller dt is no cure."""
+        if self._warned:
+            return Diverged(
+                f"the scheme diverged with C = {self._parts.constant:g}. Raise stabilization, or "
+                "leave it out"
+            )
+        if not self.goal.index:
+            return Diverged(
+                "the flow diverged, as the energy fell without bound. Try another guess"
+            )
+        return Diverged(
+            "the scheme diverged, as L has no minimum near this field and fell without bound. Use "
+            "fewer inner steps, a closer guess or the default method"
+        )
 
     def _change(self, before: Iterate, after: Iterate, step: Array) -> tuple[float, float]:
         """The slope of L along a step, and the change in L."""

@@ -15,7 +15,8 @@ from fem_imf.relaxation import ConvexPart
 from fem_imf.spectrum.index import SOFT
 from fem_imf.spectrum.tracker import ModeTracker
 
-_STEP_CAP = 100_000
+_STEP_CAP = 100_000  # the most steps in a cycle, if only inner_tol is given
+_RUNAWAY = 1e4  # a field that grows by this factor after the first step has diverged
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Flow(Run):
     def record(self, iterate: Iterate) -> float:
         """Note an inner step and return its residual, unless it has diverged."""
         size = peak(self.system.comm, iterate.point.x)
-        self._bound = self._bound or 1e4 * (size + self.goal.scale.amplitude)
+        self._bound = self._bound or _RUNAWAY * (size + self.goal.scale.amplitude)
         residual = self.system.norm(iterate.gradient)
         if not (np.isfinite(residual + iterate.value) and size < self._bound):
             raise self.divergence()

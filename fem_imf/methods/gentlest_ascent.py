@@ -28,7 +28,9 @@ class GentlestAscent(TimeStepping):
     Attributes:
         dt: The time step.
         steps: The number of time steps that are reported as one cycle.
-        stabilization: The constant C of the splitting, if not its own.
+        inner_tol: End a cycle once the residual is below this.
+        convex_steps: Has no effect, since the direction is renewed at every step.
+        stabilization: The constant C of the splitting, if not its own. It is never raised.
     """
 
     steps: int | None = 50

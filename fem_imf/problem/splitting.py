@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,8 +11,12 @@ from fem_imf.algebra.shifted import convexify
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array
 from fem_imf.problem.assembly import Functional
-from fem_imf.problem.energy import CONTRACTIVE, EXPANSIVE, Splitting
+from fem_imf.problem.energy import CONTRACTIVE, EXPANSIVE, Energy, Splitting
 from fem_imf.problem.point import Point
+from fem_imf.problem.system import System
+
+# By the id of the function, which is kept so that the id stays its own.
+_FUNCTIONALS: WeakKeyDictionary[System, dict[int, tuple[Energy, Functional]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,14 @@ def derived_parts(point: Point) -> ImplicitParts:
     return parts.with_constant(constant)
 
 
+def _functional(system: System, energy: Energy, name: str) -> Functional:
+    """A part of a splitting. Like the energy, it is compiled once for a problem."""
+    known = _FUNCTIONALS.setdefault(system, {})
+    if id(energy) not in known:
+        known[id(energy)] = energy, system.functional(energy, name)
+    return known[id(energy)][1]
+
+
 def _compiled(splitting: Splitting, point: Point) -> ImplicitParts:
     system, space = point.system, point.system.space
     nudge = point.scale.amplitude * (system.wave + 0.1 * system.noise(3))
@@ -110,11 +123,11 @@ def _compiled(splitting: Splitting, point: Point) -> ImplicitParts:
     mass = stabilizer = Operator(space, space.layout.mass)
     if splitting.stabilizer is not None:
         name = "The stabilizer"
-        stabilizer = quadratic(system.functional(splitting.stabilizer, name), name)
+        stabilizer = quadratic(_functional(system, splitting.stabilizer, name), name)
     parts, gradients = [], []
     for kind in (CONTRACTIVE, EXPANSIVE):
         name = f"The {kind} part"
-        functional = system.functional(getattr(splitting, kind), name)
+        functional = _functional(system, getattr(splitting, kind), name)
         gradients.append(system.gradient(other.x, functional))
         if splitting.quadratic == kind:
             parts.append(Part(None, quadratic(functional, name)))
