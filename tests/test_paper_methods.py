@@ -122,7 +122,6 @@ def test_bad_settings_are_refused(scheme, settings, message):
         scheme(**settings)
 
 
-@pytest.mark.ranks3
 @METRICS
 @pytest.mark.parametrize("scheme", [imf.ConvexSplitting, imf.SemiImplicit])
 def test_a_cycle_ends_at_its_steps_or_at_its_tolerance(metric, scheme):
@@ -140,7 +139,6 @@ def test_a_cycle_ends_at_its_steps_or_at_its_tolerance(metric, scheme):
     assert residuals(steps=4, inner_tol=between) == pytest.approx(fixed[:4])
 
 
-@pytest.mark.ranks3
 @METRICS
 @pytest.mark.parametrize("alpha, beta, rank", [(0, 2, 1), (1, 1, 2)])
 def test_one_factorisation_a_search_and_one_solve_a_step(metric, alpha, beta, rank, monkeypatch):
@@ -211,7 +209,6 @@ def test_few_steps_while_the_energy_is_convex(metric, scheme):
     assert len(first_cycle(problem, guess, scheme(1e-3, inner_tol=1e-9, convex_steps=2)).steps) == 2
 
 
-@pytest.mark.ranks3
 @METRICS
 @pytest.mark.parametrize("scheme", [imf.ConvexSplitting, imf.SemiImplicit, imf.GentlestAscent])
 def test_a_translation_is_never_the_min_mode(metric, scheme):

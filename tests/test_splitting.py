@@ -90,7 +90,6 @@ def test_l_never_rises_in_a_search_with_an_automatic_constant(metric, splittings
         assert np.diff(values).max() < 0
 
 
-@pytest.mark.ranks3
 @METRICS
 @pytest.mark.parametrize("index", [0, 1])
 def test_an_automatic_constant_is_raised_and_a_given_one_is_warned_of(metric, index):
@@ -150,7 +149,6 @@ def test_one_splitting_need_not_say_which_part_is_quadratic(metric):
     assert cycle.steps[2].work.since(cycle.steps[1].work).factorizations > 1  # Newton's method
 
 
-@pytest.mark.ranks3
 @METRICS
 @pytest.mark.parametrize(
     "splitting, message",
