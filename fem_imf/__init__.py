@@ -1,6 +1,8 @@
 """Transition states of UFL energies on DOLFINx meshes, with their index proven."""
 
-from fem_imf import environment  # noqa: F401  # isort: skip  (loads FEniCSx in the right order)
+from fem_imf import environment  # noqa: F401  (first: it loads FEniCSx in the right order)
+
+# isort: split
 from fem_imf import models
 from fem_imf.errors import ConvergenceError, InputError, ResultWarning
 from fem_imf.meshfiles import MeshData, read_mesh
@@ -14,12 +16,46 @@ from fem_imf.output.storage import load, save
 from fem_imf.problem.energy import SplitEnergy, Splitting, inverse_laplacian
 from fem_imf.problem.problem import Problem
 from fem_imf.results import Branch, Landscape, State, Transition
-from fem_imf.tasks.analysis import VERSION as __version__
-from fem_imf.tasks.analysis import analyze
-from fem_imf.tasks.search import find_minimum, find_saddle
+from fem_imf.tasks.analysis import VERSION, analyze
 from fem_imf.tasks.continuation import follow
 from fem_imf.tasks.descent import descend
 from fem_imf.tasks.escape import escape
 from fem_imf.tasks.landscape import explore
 from fem_imf.tasks.rate import kramers_prefactor
+from fem_imf.tasks.search import find_minimum, find_saddle
 from fem_imf.tasks.transition import find_transition
+
+__version__ = VERSION
+__all__ = [
+    "Accelerated",
+    "Branch",
+    "ConvergenceError",
+    "ConvexSplitting",
+    "GentlestAscent",
+    "InputError",
+    "Landscape",
+    "MeshData",
+    "Problem",
+    "ResultWarning",
+    "SemiImplicit",
+    "SplitEnergy",
+    "Splitting",
+    "State",
+    "Transition",
+    "analyze",
+    "descend",
+    "escape",
+    "explore",
+    "export",
+    "find_minimum",
+    "find_saddle",
+    "find_transition",
+    "follow",
+    "inverse_laplacian",
+    "kramers_prefactor",
+    "load",
+    "models",
+    "plot",
+    "read_mesh",
+    "save",
+]

@@ -16,6 +16,22 @@ type Array = NDArray[Any]
 type Comm = Any
 
 
+_LASTING: list[Comm] = []
+
+
+def lasting(comm: Comm) -> Comm:
+    """A communicator over the same ranks that outlives any mesh. Collective.
+
+    PETSc frees a dropped object only when its communicator is next cleaned up. With each mesh's
+    own communicator, the objects of a finished problem would stay for ever.
+    """
+    for kept in _LASTING:
+        if MPI.Comm.Compare(kept, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return kept
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
+
+
 @contextmanager
 def together(comm: Comm) -> Iterator[None]:
     """Run a block that may fail on some ranks only, and raise its error on all. Collective.

@@ -135,6 +135,7 @@ class Relaxation:
         lowest: float | None = None,
         nearby: Point | None = None,
         spring: float = 0.0,
+        leash: float = np.inf,
         watch: Callable[[Point, float], None] | None = None,
     ) -> tuple[Point, bool]:
         """Minimise F + spring/2 ‖φ - φ₀‖² over the variations with `rows` · δ = 0.
@@ -147,6 +148,7 @@ class Relaxation:
             lowest: An estimate of the lowest L² eigenvalue.
             nearby: A point whose Hessian is at hand, and will do while the field is close to it.
             spring: The weight of the proximal term, in the problem's metric.
+            leash: Stop early once a step that was cut short has widened the field's range by this.
             watch: Called with the point and the constrained residual after each step.
 
         Returns:
@@ -154,7 +156,7 @@ class Relaxation:
         """
         system, comm, amplitude = point.system, point.system.comm, self.scale.amplitude
         frozen, pull = nearby or point, np.zeros_like(point.x)
-        inverse = None
+        origin, strayed, inverse = point, False, None
         restricted: Restricted | None = None
         fresh, taken, before = False, False, np.inf
         for count in range(steps + 1):
@@ -163,7 +165,7 @@ class Relaxation:
                 residual = system.norm(restricted.unbalanced(point.gradient + pull))
                 if taken and watch is not None:
                     watch(point, residual)
-                if residual <= target or count == steps:
+                if residual <= target or count == steps or strayed:
                     return point, residual <= target
                 fresh = residual > 0.1 * before or not taken
             if drift > 0.05 or (fresh and drift > 1e-6):
@@ -190,6 +192,7 @@ class Relaxation:
             taken = self._accept(point, trial, correction, pull + tug / 2)
             if taken:
                 point, pull = trial, pull + tug
+                strayed = correction.truncated and point.variation > origin.variation + leash
         raise AssertionError("unreachable")
 
     def _accept(self, point: Point, trial: Point, correction: Correction, pull: Array) -> bool:

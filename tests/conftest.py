@@ -3,6 +3,7 @@
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -27,7 +28,8 @@ def pytest_runtest_logreport(report):
     if report.failed and COMM.size > 1:
         print(
             f"\nFAILED on rank {COMM.rank}: {report.nodeid}\n{report.longreprtext}",
-            file=sys.stderr,
+            file=sys.__stderr__,
             flush=True,
         )
+        time.sleep(1)  # for mpirun to pass the message on
         COMM.Abort(1)

@@ -240,23 +240,16 @@ def lowest_pairs(
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         eps.setDimensions(count)
         eps.setInitialSpace(_wrapped(space, np.sqrt(weight) * root * first.vectors))
-        import os
-
         defaults = {
-            "eps_type": os.environ.get("EPS", "gd"),
-            "eps_tol": tolerance / unit,
+            "eps_type": "gd",  # generalised Davidson, with a LOBPCG-like restart
+            "eps_tol": max(tolerance / unit, 0.0 if space.direct else 1e-6),  # G is inexact
             "eps_max_it": iterations,
+            "eps_ncv": 4 * len(first) + 10,
+            "eps_gd_blocksize": count,
+            "eps_gd_initial_size": len(first),
+            "eps_gd_minv": len(first) + 2,
+            "eps_gd_plusk": count,
         }
-        if defaults["eps_type"] == "gd":
-            defaults |= {
-                "eps_gd_blocksize": count,
-                "eps_gd_initial_size": len(first),
-                "eps_gd_plusk": count,
-                "eps_gd_minv": len(first) + 2,
-                "eps_ncv": 4 * len(first) + 10,
-            }
-        else:
-            defaults |= {"eps_lobpcg_blocksize": len(first)}
         try:
             with space.options.applied(eps, "mode_", defaults):
                 eps.solve()

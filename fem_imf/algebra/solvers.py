@@ -13,7 +13,7 @@ from fem_imf.parallel import Array
 
 MULTIGRID = {
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.0,
+    "pc_gamg_threshold": 0.01,
     "pc_gamg_coarse_eq_limit": 200,
     "pc_gamg_esteig_ksp_type": "cg",
     "mg_levels_ksp_max_it": 2,
@@ -42,13 +42,16 @@ class Solver:
         self._x, self._b = mat.createVecs()
         with options.applied(self.ksp, role, defaults):
             self._set_up()
+        self._rtol = self.ksp.getTolerances()[0]
 
     def _set_up(self) -> None:
         self.ksp.setUp()
         self.ksp.getPC().setUpOnBlocks()
 
-    def __call__(self, b: Array) -> Array:
+    def __call__(self, b: Array, slack: float = 1.0) -> Array:
+        """Solve, with the relative tolerance widened by the factor `slack`."""
         self._b.array_w[:] = b
+        self.ksp.setTolerances(rtol=min(slack * self._rtol, max(self._rtol, 1e-4)))
         self.ksp.solve(self._b, self._x)
         reason = self.ksp.getConvergedReason()
         if reason == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:

@@ -119,7 +119,7 @@ class Space:
         return self.matrix(self.layout.stiffness)
 
     @cached_property
-    def solve_mass(self) -> LinearMap:
+    def solve_mass(self) -> Solver:
         """M⁻¹. Unless it is needed in every product, conjugate gradients beat a factorisation."""
         if self.direct and (self.layout.fourth_order or self.layout.dimension == 1):
             return Factorization(self.mass.mat, self.options, "mass_", self.layout.dimension)
@@ -127,7 +127,7 @@ class Space:
         return Solver(self.mass.mat, self.options, "mass_", defaults)
 
     @cached_property
-    def solve_laplace(self) -> LinearMap:
+    def solve_laplace(self) -> Solver:
         """K⁻¹, in the numbering of the potential."""
         potential = self.layout.potential
         assert potential is not None
@@ -147,7 +147,9 @@ class Space:
 
     def inverse_laplacian(self, x: Array) -> Array:
         """M K⁺ M x, for a variation that conserves mass."""
-        return self.project_dual(self._coupling.transposed(self.solve_laplace(self._coupling(x))))
+        # A gradient needs its potential to round-off; a metric or a Hessian does not.
+        potential = self.solve_laplace(self._coupling(x), slack=1e3)
+        return self.project_dual(self._coupling.transposed(potential))
 
     def metric(self, name: str) -> LinearMap:
         """The matrix G of a metric."""
@@ -170,7 +172,7 @@ class Space:
         g = self.project_dual(g)
         if not np.isfinite(self.rough_norm(g)):
             return np.inf
-        potential = self.solve_mass(g)
+        potential = self.solve_mass(g, slack=1e6)
         square = dot(self.comm, potential, g if metric == L2 else self.stiffness(potential))
         return float(np.sqrt(abs(square)))
 

@@ -4,11 +4,14 @@ import numpy as np
 
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.shifted import convexify
+from fem_imf.algebra.space import L2
 from fem_imf.methods.starts import nucleus
 from fem_imf.parallel import Array, dot, peak, total
 from fem_imf.problem.point import Point
+from fem_imf.relaxation import ConvexPart
+from fem_imf.spectrum.tracker import ModeTracker
 
-_IMAGES, _SWEEPS = 15, 60
+_IMAGES, _SWEEPS, _BENDS = 15, 60, 3
 
 
 def summits(a: Point, b: Point, seed: int) -> list[Point]:
@@ -21,30 +24,58 @@ def summits(a: Point, b: Point, seed: int) -> list[Point]:
             symmetry that the ends share, and run over a saddle of higher index.
     """
     system, comm = a.system, a.system.comm
+    distance = peak(comm, b.x - a.x)
+    places = np.linspace(0, 1, _IMAGES)
     convex, _ = convexify(a.hessian, 0.5 * a.scale.stiffness)
     with convex:
-        bend = nucleus(a, seed - 1, convex) if seed else system.wave
-        size = (0.3 if seed else 0.1) * peak(comm, b.x - a.x) / peak(comm, bend)
-        bend = (
-            size
-            * np.copysign(1, dot(comm, system.space.mass(bend), b.x - a.x) if seed else 1)
-            * bend
-        )
-        inner = np.linspace(0, 1, _IMAGES)[1:-1]
-        straight = [a.moved(s * (b.x - a.x)) for s in inner]
-        bent = [p.moved(np.sin(np.pi * s) * bend) for p, s in zip(straight, inner, strict=True)]
-        start = [p if p.finite else fallback for p, fallback in zip(bent, straight, strict=True)]
-        images = _relax([a, *start, b], convex)
-        energies = np.array([image.energy for image in images])
-        tops = [
-            images[i] for i in range(1, _IMAGES - 1) if energies[i] == energies[i - 1 : i + 2].max()
-        ]
+        bend = 0.1 * system.wave
+        if seed:  # a nucleus of the end state within the start
+            bend = nucleus(a, seed - 1, convex)
+            bend *= np.copysign(
+                0.3 / peak(comm, bend), dot(comm, system.space.mass(bend), b.x - a.x)
+            )
+        images = [a, *(a.moved(place * (b.x - a.x)) for place in places[1:-1]), b]
+        weights = np.sin(np.pi * places)
+        for _ in range(_BENDS):
+            images = _relax(_bent(images, np.outer(distance * weights, bend)), convex)
+            top = max(range(1, _IMAGES - 1), key=lambda i: images[i].energy)
+            sideways = _off_the_ridge(images[top], images[top + 1].x - images[top - 1].x)
+            if sideways is None:
+                break
+            bend, weights = 0.2 * sideways, np.exp(-(((places - places[top]) / 0.2) ** 2))
+    energies = np.array([image.energy for image in images])
+    tops = [
+        images[i] for i in range(1, _IMAGES - 1) if energies[i] == energies[i - 1 : i + 2].max()
+    ]
     # Each end is a minimum, so if its neighbour is lower a small barrier hides between them.
     for end, neighbour in (images[:2], images[:-3:-1]):
         if neighbour.energy < end.energy:
             samples = (end.moved(0.8**k * (neighbour.x - end.x)) for k in range(1, 30))
             tops.append(max(samples, key=lambda point: point.energy))
     return sorted(tops, key=lambda point: -point.energy)
+
+
+def _bent(images: list[Point], shifts: Array) -> list[Point]:
+    """The inner images shifted, wherever the energy is then defined."""
+    inner = [(image.moved(shift), image) for image, shift in zip(images, shifts, strict=True)][1:-1]
+    return [images[0], *(moved if moved.finite else image for moved, image in inner), images[-1]]
+
+
+def _off_the_ridge(top: Point, tangent: Array) -> Array | None:
+    """A way down across the string, with its peak at one, if its top has a second unstable mode."""
+    system, convex = top.system, ConvexPart()
+    if system.space.dimension < 2:
+        return None
+    tracker = ModeTracker(system, 2, L2, convex)
+    pairs = tracker.update(top, top.scale, np.empty((0, len(tangent))), 0.03)
+    convex.release()
+    top.forget_hessian()
+    if pairs.values[1] > -0.05 * abs(pairs.values[0]):
+        return None
+    first, second = dot(system.comm, pairs.vectors, system.space.mass(tangent))
+    sideways = first * pairs.vectors[1] - second * pairs.vectors[0]
+    size = peak(system.comm, sideways)
+    return sideways / size if size else None
 
 
 def _relax(images: list[Point], convex: Inverse) -> list[Point]:

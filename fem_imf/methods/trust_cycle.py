@@ -137,6 +137,8 @@ class Attempt:
         start = finite_step(point, step)
         target = point.residual * min(0.05, max(peak(comm, step) / scale.amplitude, error))
         offset = -start.energy if goal.index else 0.0
+        # Across the modes F may fall without bound, so the modes are renewed before it goes far.
+        leash = 0.1 * relaxation.reach(point) if goal.index else np.inf
         relaxation.radius = max(relaxation.radius, 0.05 * scale.amplitude)
         end, _ = relaxation.run(
             start,
@@ -145,6 +147,7 @@ class Attempt:
             steps=6,
             lowest=self.tracker.lowest,
             nearby=point,
+            leash=leash,
             watch=lambda field, residual: goal.record(residual, field.energy + offset),
         )
         self._previous = point.x

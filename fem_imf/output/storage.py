@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from fem_imf.errors import InputError, warn
 from fem_imf.output.archive import Reader, Writer, damaged
@@ -73,9 +72,7 @@ def load(problem: Problem, path: FileName) -> Any:
             try:
                 rows = _rows(file, record, system.V, path)
                 numbers = range(record["fields"])
-                result = decode(
-                    record["result"], [_field(file, k, system.V, rows) for k in numbers]
-                )
+                result = decode(record["result"], [_field(file, k, system, rows) for k in numbers])
             except (KeyError, TypeError, IndexError) as error:
                 raise damaged(path, f"its record is not understood ({error})") from error
         _warn_if_another_problem(system, result, path)
@@ -159,8 +156,8 @@ def _rows(file: Reader, record: dict[str, Any], V: Any, path: Path) -> Array:
     return rows
 
 
-def _field(file: Reader, number: int, V: Any, rows: Array) -> Any:
-    field = fem.Function(V)
+def _field(file: Reader, number: int, system: System, rows: Array) -> Any:
+    field, V = system.blank(), system.V
     values, count = _owned(field), V.dofmap.index_map.size_global
     for start, chunk in file.table(f"fields/{number}", (count, values.shape[1])):
         here = (start <= rows) & (rows < start + len(chunk))

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fem_imf.algebra.sparse import Numbering, Pattern
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, peak, refuse_if
+from fem_imf.parallel import Array, lasting, peak, refuse_if
 from fem_imf.problem.geometry import Geometry
 from fem_imf.problem.periodic import identify, is_translation, periodic_maps
 
@@ -28,7 +28,7 @@ class Constraints:
     """
 
     def __init__(self, V: Any, geometry: Geometry, bcs: Any, periodic: Any) -> None:
-        self._comm = comm = V.mesh.comm
+        self._comm = comm = lasting(V.mesh.comm)
         self.bcs = _checked(V, bcs)
         index_map, self._block = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned = self._block * index_map.size_local

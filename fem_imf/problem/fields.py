@@ -41,7 +41,7 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
             f"{name} is a Function from another space than the problem's. Interpolate it onto V.",
         )
         return guess.x.array
-    function = fem.Function(V)
+    function = system.blank()
     shape = function.ufl_shape
     kinds = f"a Function, a State, a number, or a callable of x with values of shape {shape}"
     if isinstance(guess, ufl.core.expr.Expr):

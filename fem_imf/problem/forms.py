@@ -1,21 +1,29 @@
 """Checks a user's UFL functional, and rewrites it into one that Lagrange elements treat rightly."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, jit
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.classes import Div, Grad, Indexed, NablaDiv, NablaGrad
+from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.errors import InputError
 from fem_imf.parallel import refuse_if, together
 from fem_imf.problem.energy import Energy
 
-JIT_OPTIONS = {"timeout": 300}  # how long to wait for another process that compiles the same form
+# The timeout is for waiting on another process that compiles the same form.
+JIT_OPTIONS: dict[str, Any] = {"timeout": 300}
+if jit.get_options()["cffi_extra_compile_args"] == ["-O2", "-g0"]:  # the user has chosen none
+    # Reordering sums lets the kernels vectorise. NaN and infinity keep their meaning.
+    _FLAGS = "-O3 -g0 -fassociative-math -fno-signed-zeros -fno-trapping-math"
+    JIT_OPTIONS["cffi_extra_compile_args"] = _FLAGS.split()
 
 
 class Unknown(fem.Function):
@@ -23,8 +31,7 @@ class Unknown(fem.Function):
 
     def __init__(self, V: Any) -> None:
         super().__init__(V, name="phi")
-        self.laplacian = fem.Function(V)
-        self.potential = fem.Function(V)
+        self.laplacian, self.potential = self.copy(), self.copy()
 
 
 def check_space(V: Any, lumped: bool) -> None:
@@ -155,11 +162,23 @@ def with_rule(form: Any, rule: dict[str, Any]) -> Any:
     return ufl.Form([ruled(integral) for integral in form.integrals()])
 
 
+class _SmallPowers(MultiFunction):
+    """Writes φ³ as φ·φ·φ. Otherwise calls to pow() take most of the time of assembly."""
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def power(self, node: Any, base: Any, exponent: Any) -> Any:
+        if isinstance(exponent, ufl.classes.RealValue) and exponent.value() in range(2, 9):
+            return math.prod([base] * int(exponent.value()))
+        return self.expr(node, base, exponent)
+
+
 def compile_form(form: Any) -> Any:
     """Compile a form; None if it is identically zero."""
     form = expand_derivatives(form)
     if form.empty():
         return None
+    form = map_integrand_dags(_SmallPowers(), form)
     # DOLFINx reads the subdomain data of each kind of integral from the first one.
     data = {i.integral_type(): d for i in form.integrals() if (d := i.subdomain_data()) is not None}
     for integral in form.integrals():

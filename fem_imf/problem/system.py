@@ -3,15 +3,16 @@
 from functools import cached_property
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
-from dolfinx import fem
 
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.options import Options
 from fem_imf.algebra.shifted import invert
 from fem_imf.algebra.space import H_MINUS_1, Layout, Space
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, dot, peak
+from fem_imf.parallel import Array, dot, lasting, peak
 from fem_imf.problem.assembly import Assembler, Functional
 from fem_imf.problem.constraints import Constraints
 from fem_imf.problem.energy import Energy
@@ -35,7 +36,8 @@ class System:
         lumped: bool,
         options: Options,
     ) -> None:
-        self.V, self.comm, self.metric, self.mean = V, V.mesh.comm, metric, mean
+        self.V, self.comm, self.metric, self.mean = V, lasting(V.mesh.comm), metric, mean
+        PETSc.garbage_cleanup(self.comm)
         self.phi = Unknown(V)
         form = mixed_form(energy, self.phi, "The energy")
         self.geometry = geometry = Geometry(V)
@@ -92,9 +94,18 @@ class System:
         """All local coefficients of the field with these free ones."""
         return self.constraints.free.expand(x) + self.lift
 
+    def blank(self, name: str = "phi") -> Any:
+        """A new `Function` of zeros.
+
+        It is a copy, because each `fem.Function(V)` takes two of MPI's few thousand communicators.
+        """
+        function = self.phi.copy()
+        function.name, function.x.array[:] = name, 0.0
+        return function
+
     def function(self, x: Array, name: str = "phi", *, variation: bool = False) -> Any:
         """A new `Function`; a variation is zero where the field is fixed."""
-        function = fem.Function(self.V, name=name)
+        function = self.blank(name)
         function.x.array[:] = self.constraints.free.expand(x) if variation else self.local(x)
         return function
 

@@ -81,6 +81,11 @@ class _Orbit:
         others = np.abs(pairs.values[~found & ~weak]).min(initial=self._point.scale.curvature)
         return found | (weak & (np.abs(pairs.values) < 0.01 * others))
 
+    def is_within(self, pairs: Pairs) -> bool:
+        """Whether the pairs' span holds every clear generator."""
+        overlaps = dot(self._point.system.comm, self.clear, pairs.vectors)
+        return bool(np.all(np.linalg.eigvalsh(overlaps @ overlaps.T) > 0.75))
+
     def separate(self, pairs: Pairs) -> Pairs:
         """Unmix symmetry modes from others that have all but the same eigenvalue."""
         system, shares = self._point.system, self._shares(pairs, self.clear)
@@ -111,7 +116,7 @@ def examine(
 
     def more(pairs: Pairs) -> int:
         passed = stable(pairs)
-        lacking = stationary and passed < 4 and orbit.among(pairs).sum() < len(orbit.clear)
+        lacking = stationary and passed < 4 and not orbit.is_within(pairs)
         wanted = max(expected - len(pairs), 1 + len(pairs) // 4) if lacking or not passed else 0
         return max(min(max(wanted, modes - len(pairs)), most - len(pairs)), 0)
 

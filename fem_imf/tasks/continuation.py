@@ -13,7 +13,7 @@ from fem_imf.methods.arclength import Curve, Station
 from fem_imf.methods.base import Diverged
 from fem_imf.parallel import peak, report
 from fem_imf.problem.problem import Problem, working_on
-from fem_imf.results import Branch, Transition
+from fem_imf.results import Branch, State, Transition
 from fem_imf.spectrum.index import examine
 from fem_imf.tasks.analysis import warn_if_unresolved
 from fem_imf.tasks.given import given_minimum, given_state, proven
@@ -65,7 +65,9 @@ def follow(
             raise InputError(f"The parameter is at {end:g} already. Give another end.")
         if isinstance(state, Transition):
             state, minimum = state.saddle, state.minima[0] if minimum is None else minimum
-        start = given_state(problem, state, "The state", getattr(state, "index", None))
+        start = given_state(
+            problem, state, "The state", state.index if isinstance(state, State) else None
+        )
         below = None if minimum is None else given_minimum(problem, minimum, "The minimum")
         walk = _Walk(problem, Curve(problem, parameter, start.point, end - begin), verbose)
         try:

@@ -43,7 +43,7 @@ def given_state(problem: Problem, given: Any, name: str, index: int | None = Non
 def given_minimum(problem: Problem, given: Any, name: str) -> Found:
     """A minimum, or the one below a field that is not stationary."""
     point = as_point(problem.system, given, name)
-    if point.residual <= point.scale.tolerance or getattr(given, "index", 0) > 0:
+    if point.residual <= point.scale.tolerance or (isinstance(given, State) and given.index > 0):
         return given_state(problem, given, name, 0)
     return Search(problem, Settings(0)).run(point)
 

@@ -1,0 +1,41 @@
+"""Prints every figure of docs/performance.md. Each ratio is measured within one run.
+
+    python benchmarks/run.py [--quick] [NAME ...]
+
+Forms are compiled by an untimed run first. Use an otherwise idle machine.
+"""
+
+import argparse
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import peers
+import robustness
+import scaling
+
+BENCHMARKS = {
+    "floor": peers.floor,
+    "paper": peers.paper,
+    "dimer": peers.dimer,
+    "newton": peers.newton,
+    "refinement": scaling.refinement,
+    "million": scaling.million,
+    "conserved": scaling.conserved,
+    "ranks": scaling.ranks,
+    "fourth-order": scaling.fourth_order,
+    "distribution": scaling.distribution,
+    "memory": scaling.memory,
+    "robustness": robustness.run,
+}
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of: {', '.join(BENCHMARKS)}")
+parser.add_argument("--quick", action="store_true", help="small sizes, to check that all runs")
+args = parser.parse_args()
+if unknown := set(args.names) - set(BENCHMARKS):
+    parser.error(f"unknown benchmarks: {', '.join(unknown)}")
+for name in args.names or BENCHMARKS:
+    print(f"\n## {name}: {BENCHMARKS[name].__doc__}", flush=True)
+    BENCHMARKS[name](args.quick)
