@@ -202,5 +202,6 @@ def newton(quick):
     ours, saddle = timed(lambda: search(problems.lane_emden(V), guess))
     assert np.allclose(saddle.eigenvalues, values, rtol=1e-3)
     print(
-        f"Lane–Emden, {V.dofmap.index_map.size_global} unknowns: {theirs:.3g} s over {ours:.3g} s: {theirs / ours:.2f}"
+        f"Lane–Emden, {V.dofmap.index_map.size_global} unknowns: "
+        f"{theirs:.3g} s over {ours:.3g} s: {theirs / ours:.2f}"
     )

@@ -75,10 +75,9 @@ def launch(case, cells, ranks=2, environment=None):
     )
     run = json.loads(output.splitlines()[-1])
     print(
-        "{case}, {unknowns} unknowns, {ranks} ranks: {seconds:.1f} s, {total:.2f} GB in all, {cycles} "
-        "cycles, {solves} solves, energy {energy:.8g}, index by {check}".format(
-            case=case, ranks=ranks, total=sum(run["memory"]), **run
-        ),
+        f"{case}, {run['unknowns']} unknowns, {ranks} ranks: {run['seconds']:.1f} s, "
+        f"{sum(run['memory']):.2f} GB in all, {run['cycles']} cycles, {run['solves']} solves, "
+        f"energy {run['energy']:.8g}, index by {run['check']}",
         flush=True,
     )
     return run
@@ -120,9 +119,10 @@ def distribution(quick):
         for count in (2, 4) if quick else (2, 4, 6):
             cells = round((8 if quick else 38) * count ** (1 / 3))
             run = launch("lane-emden", cells, count, {"LD_PRELOAD": str(shim)})
+            calls = run["collectives"]
             print(
-                f"  {run['collectives']} collectives: {run['collectives'] / run['steps']:.0f} an inner step, "
-                f"{run['collectives'] / run['solves']:.0f} a solve; largest rank {max(run['memory']):.2f} GB"
+                f"  {calls} collectives, {calls / run['steps']:.0f} an inner step and "
+                f"{calls / run['solves']:.0f} a solve; largest rank {max(run['memory']):.2f} GB"
             )
 
 
@@ -151,9 +151,8 @@ def refinement(quick):
         states = [imf.find_saddle(*make(cells), verbose=False) for cells in sizes]
         steps = [sum(len(cycle.steps) for cycle in state.history) for state in states]
         solves = [state.history[-1].work.solves for state in states]
-        print(
-            f"{name}: cycles {[state.cycles for state in states]}, inner steps {steps}, solves {solves}"
-        )
+        cycles = [state.cycles for state in states]
+        print(f"{name}: cycles {cycles}, inner steps {steps}, solves {solves}")
 
 
 def memory(quick):

@@ -21,39 +21,49 @@ from fem_imf.problem.point import Point
 from fem_imf.problem.scale import Scale
 
 
-def _shift_for(lowest: float, scale: Scale) -> float:
-    return max(-1.3 * lowest, 0.0) + 0.01 * scale.stiffness
+def _first_shift(point: Point, scale: Scale) -> float:
+    """A guess from the curvature along the field itself, which is often near the min-mode."""
+    space = point.system.space
+    field = space.project(point.x)
+    square = dot(space.comm, field, space.mass(field))
+    curvature = dot(space.comm, field, point.hessian(field)) / square if square else 0.0
+    return max(-1.5 * curvature, 0.1 * scale.stiffness)
 
 
 class ConvexPart:
-    """B⁻¹, kept for as long as the field stays near the one that it was made at."""
+    """B⁻¹, kept for as long as the field stays near the one that it was made at.
+
+    Attributes:
+        surprised: Whether the last call found an eigenvalue well below the one it was told of.
+    """
 
     def __init__(self) -> None:
         self._inverse: Inverse | None = None
         self._made_at = np.empty(0)
-        self._shift, self._raised = 0.0, False
+        self._shift = self._wanted = 0.0
+        self.surprised = False
 
     def at(self, point: Point, scale: Scale, lowest: float | None = None) -> Inverse:
-        """The preconditioner for a point, given an estimate of the lowest L² eigenvalue if known."""
+        """The preconditioner for a point, given an estimate of the lowest L² eigenvalue."""
+        comm, margin = point.system.comm, 0.01 * scale.stiffness
+        self.surprised = False
         if lowest is not None:
-            wanted = _shift_for(lowest, scale)
-        elif self._shift:
-            wanted = max(self._shift / 8, _shift_for(0.0, scale))
+            wanted = max(-1.15 * lowest, 0.0) + margin
         else:
-            wanted = 0.1 * scale.stiffness
+            wanted = max(self._shift / 8, margin) if self._shift else _first_shift(point, scale)
         if self._inverse is not None:
-            moved = peak(point.system.comm, point.x - self._made_at) / scale.amplitude
-            if moved < (0.15 if self._shift < 6 * wanted else 0.01):
+            moved = peak(comm, point.x - self._made_at) / scale.amplitude
+            if lowest is None:
+                snug = self._shift < 6 * wanted or moved < 0.01
+            else:  # unless as little was tried already, and was too little
+                snug = self._shift < 1.5 * wanted or self._wanted < 1.5 * wanted < self._shift / 2
+            if moved < 0.15 and snug:
                 return self._inverse
         self.release()
         self._inverse, self._shift = convexify(point.hessian, wanted)
-        self._raised = self._shift > wanted
-        self._made_at = point.x
+        self._made_at, self._wanted = point.x, wanted if lowest is not None else np.inf
+        self.surprised = lowest is not None and self._shift > wanted
         return self._inverse
-
-    def exceeds(self, lowest: float, scale: Scale) -> bool:
-        """Whether the inertia has shown an eigenvalue well below this one."""
-        return self._raised and self._shift > 2 * _shift_for(lowest, scale)
 
     def release(self) -> None:
         """Hand the factorisation back; the next use makes a new one."""

@@ -93,7 +93,8 @@ class _MixedSystem:
             moved = field.index - field.offsets[owner] + start[owner]
             index.append(np.where(field.index < 0, -1, moved).astype(field.index.dtype))
         pattern = space.layout.pattern
-        rows, columns = [], []
+        rows: list[Array] = []
+        columns: list[Array] = []
         for i, j in blocks.values:
             pair = index[i][pattern.rows], index[j][pattern.columns]
             rows += pair[: 1 + (i != j)]

@@ -56,7 +56,7 @@ def rayleigh_ritz(operator: Operator, gram: LinearMap, block: Array) -> Pairs:
 
 
 def all_pairs(operator: Operator, gram: LinearMap, excluded: Array) -> Pairs:
-    """Every eigenpair G-orthogonal to `excluded`, for a space hardly larger than the modes wanted."""
+    """Every eigenpair G-orthogonal to `excluded`, in a space hardly larger than is wanted."""
     space = operator.space
     free = space.layout.free
     units = np.eye(free.total, free.size, -free.offsets[space.comm.rank])
@@ -114,6 +114,7 @@ def nearest_pairs(
     count: int,
     known: Array,
     start: Array,
+    warm: bool,
 ) -> tuple[Pairs, Array]:
     """Shift-and-invert Krylov–Schur, for a bounded time.
 
@@ -125,6 +126,7 @@ def nearest_pairs(
         count: How many eigenpairs to try for.
         known: Eigenvectors to leave out.
         start: The first vector.
+        warm: Whether that is close to the answer, so that a short basis will do.
 
     Returns:
         The pairs that converged, and estimates of the next nearest eigenvalues.
@@ -160,13 +162,13 @@ def nearest_pairs(
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
         eps.setTarget(0.0)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        eps.setDimensions(count, min(2 * count + 8, room - 1))
+        eps.setDimensions(count, min(2 * count + (2 if warm else 6), room - 1))
         eps.setPurify(False)
         eps.setMonitor(watch)
         eps.setInitialSpace(
             _wrapped(space, smoothed[None] / np.sqrt(dot(comm, smoothed, smoothed)))
         )
-        with space.options.applied(eps, "spectrum_", {"eps_tol": 1e-8, "eps_max_it": 6}):
+        with space.options.applied(eps, "spectrum_", {"eps_tol": 1e-6, "eps_max_it": 6}):
             eps.solve()
         found = _converged(space, eps)
     pairs = Pairs(shift + unit * found.values, space.project(found.vectors) / np.sqrt(weight))

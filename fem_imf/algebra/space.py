@@ -121,7 +121,7 @@ class Space:
     @cached_property
     def solve_mass(self) -> Solver:
         """M⁻¹. Unless it is needed in every product, conjugate gradients beat a factorisation."""
-        if self.direct and (self.layout.fourth_order or self.layout.dimension == 1):
+        if self.direct and self.layout.fourth_order:
             return Factorization(self.mass.mat, self.options, "mass_", self.layout.dimension)
         defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 1e-150}
         return Solver(self.mass.mat, self.options, "mass_", defaults)

@@ -17,7 +17,7 @@ from fem_imf.problem.scale import Scale
 
 @dataclass(frozen=True)
 class Station:
-    """A point of the curve, with its unit tangent (`slope` for the field, `speed` for the value)."""
+    """A point of the curve, and its unit tangent: `slope` for the field, `speed` for the value."""
 
     point: Point
     value: float

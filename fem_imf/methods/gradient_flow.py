@@ -30,7 +30,8 @@ def trace(saddle: Point, mode: Array, growth: float, *, flat: bool) -> list[Poin
     system, comm, scale = saddle.system, saddle.system.comm, saddle.scale
     relaxation = Relaxation(saddle, scale)
     bound = 100 * (relaxation.reach(saddle) + peak(comm, saddle.x))
-    point, tangent, size, path = saddle, mode, _FIRST, []
+    point, tangent, size = saddle, mode, _FIRST
+    path: list[Point] = []
     try:
         for _ in range(_MOST_STEPS):
             reach = relaxation.reach(point)

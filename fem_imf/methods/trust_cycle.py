@@ -124,7 +124,7 @@ class Attempt:
         # Each cycle squares the error, so the modes need be no better than the field is.
         error = point.residual / scale.force if scale.force else 1.0
         remaining = goal.tolerance / (point.residual or 1.0)
-        accuracy = np.clip(max(3 * error, 0.1 * remaining), 1e-5, 0.03)
+        accuracy = np.clip(max(error, 0.1 * remaining), 1e-5, 0.03)
         pairs = self.tracker.update(point, scale, generators, accuracy)
         if goal.index:
             self.eigenvalue = float(pairs.values[0])

@@ -55,10 +55,10 @@ def _by_slicing(point: Point, more: Demand, unstable: Array) -> Pairs:
 
     def proven() -> Pairs:
         above = known.values[known.values > shift][:1]
-        if len(above) and any(low <= shift and above[0] <= high for low, high in searched):
-            # A positive value needs the shift to be positive too: the inertia proves the index.
-            if above[0] < 0 or shift > 0:
-                return known[known.values <= above[0] + close]
+        # A positive value needs the shift to be positive too: the inertia proves the index.
+        reached = len(above) and any(low <= shift and above[0] <= high for low, high in searched)
+        if reached and (above[0] < 0 or shift > 0):
+            return known[known.values <= above[0] + close]
         return known[known.values < shift]
 
     for _ in range(100):
@@ -79,7 +79,14 @@ def _by_slicing(point: Point, more: Demand, unstable: Array) -> Pairs:
                         dot(system.comm, start, system.space.mass(start))
                     )
                 found, estimates = nearest_pairs(
-                    hessian, system.gram, inverse, shift, count, known.vectors, start
+                    hessian,
+                    system.gram,
+                    inverse,
+                    shift,
+                    count,
+                    known.vectors,
+                    start,
+                    first_count > 0,
                 )
                 known += found
                 searched.append((shift, found.values.max(initial=shift)))
@@ -119,7 +126,7 @@ def _next_shift(
 
 
 def _by_blocks(point: Point, more: Demand, unstable: Array) -> Pairs:
-    """A preconditioned block solver, with a block that grows until it passes the last one wanted."""
+    """A preconditioned block solver, whose block grows until it passes the last one wanted."""
     system, scale = point.system, point.scale
     preconditioner, _ = convexify(point.hessian, 0.0)
     pairs = _nothing(point)

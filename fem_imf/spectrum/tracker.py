@@ -54,7 +54,7 @@ class ModeTracker:
             preconditioner = self._convex.at(point, scale, self.lowest)
             # A warm start can stay on a mode that is no longer the lowest. Where the convex part
             # needed more shift than that mode explains, one more is solved for, from noise.
-            doubtful = self.lowest is not None and self._convex.exceeds(self.lowest, scale)
+            doubtful = self._convex.surprised and accuracy > 1e-3
             wanted = min(count + doubtful, system.space.dimension - len(generators))
             start = self._start(preconditioner, wanted, excluded, rows)
             found = lowest_pairs(

@@ -105,7 +105,7 @@ class Recorder:
         system = self._system
         if spectrum is None:
             found = {"index": -1, "index_check": UNCHECKED, "zero_modes": 0, "unresolved": 0}
-            values, vectors = np.empty(0), np.empty(0)
+            values, vectors = np.empty(0), np.empty((0, 0))
         else:
             found = {
                 "index": spectrum.index if index is None else index,

@@ -102,48 +102,33 @@ class _Walk:
     def run(self, start: Found, below: Found | None, end: float, max_steps: int) -> None:
         """Walk to `end`, or to a fold."""
         curve, length = self._curve, _LONGEST / 2
+        size = max(start.point.variation, start.point.scale.amplitude)
         here = curve.first(start.point.x)
         self._minima = [] if below is None else [below]
         self._note(here, start)
         while here.value != end and self._fold is None:
             if len(self.states) > max_steps:
-                raise Diverged(
-                    f"it took more than {max_steps} steps; raise max_steps, unless the state is growing without bound"
-                )
+                raise Diverged("it ran out of steps. Raise max_steps, unless the state blows up")
             there = None
             with suppress(Diverged):
                 there = self._step(here, length, end)
             if there is None:
                 length /= 2
                 if length < _SHORTEST:
-                    raise Diverged(
-                        "no step could be made, however short; check that the energy is defined beyond it"
-                    )
+                    raise Diverged("no step could be made. Check that the energy is defined there")
                 continue
-            found = proven(
-                self._problem, curve.at(there.point.x, there.value), self.states[-1].state.index
-            )
-            if found.state.index != self.states[-1].state.index:
+            index = self.states[-1].state.index
+            found = proven(self._problem, curve.at(there.point.x, there.value), index)
+            if found.state.index != index:
                 self._locate_change(here, there, found)
             self._follow_minimum(there, found)
             self._note(there, found)
             here, curve.scale = there, found.point.scale
-            length = (
-                min(
-                    1.5 * length,
-                    _LONGEST
-                    * max(
-                        1.0,
-                        found.point.variation
-                        / max(start.point.variation, start.point.scale.amplitude),
-                    ),
-                )
-                if there.iterations < 4
-                else length
-            )
+            if there.iterations < 4:
+                length = min(1.5 * length, _LONGEST * max(1.0, found.point.variation / size))
 
     def _step(self, here: Station, length: float, end: float) -> Station | None:
-        """The next station; one just short of a fold, if there is one; None if the step is too long."""
+        """The next station, or one just short of a fold; None if the step is too long."""
         curve = self._curve
         if (end - here.value) / here.speed <= length:
             there = curve.land(here, end)
@@ -215,8 +200,8 @@ class _Walk:
         self.states.append(found)
         if self._verbose:
             state = found.state
-            line = f"parameter {station.value:<14.8g} energy {state.energy:<17.11g} index {state.index}"
-            report(self._problem.system.comm, line)
+            line = f"parameter {station.value:<14.8g} energy {state.energy:<17.11g}"
+            report(self._problem.system.comm, f"{line} index {state.index}")
 
     def result(self) -> Branch:
         """The record of the walk so far."""

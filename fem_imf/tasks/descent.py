@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_imf.methods.gradient_flow import trace
+from fem_imf.methods.starts import nudged
 from fem_imf.parallel import report
 from fem_imf.problem.fields import as_point
 from fem_imf.problem.point import Point
@@ -58,20 +59,14 @@ class Link:
 
 def down_one_side(problem: Problem, saddle: Found, sign: int) -> tuple[Found, list[Point]]:
     """The minimum at the end of the flow along ± the unstable mode, and points on the way."""
-    unstable = saddle.spectrum.physical[0]
-    flat = bool(saddle.spectrum.pinned.any())
-    points = trace(saddle.point, sign * unstable.vectors, abs(unstable.values), flat=flat)
+    physical, scale = saddle.spectrum.physical, saddle.point.scale
+    mode, flat = sign * physical.vectors[0], bool(saddle.spectrum.pinned.any())
+    points = trace(saddle.point, mode, abs(physical.values[0]), flat=flat)
     saddle.point.forget_hessian()
-    start = (
-        points[-1]
-        if points
-        else saddle.point.moved(
-            sign * unstable.vectors * 1e-3 * saddle.point.scale.force / saddle.point.scale.curvature
-        )
-    )
+    start = points[-1] if points else nudged(saddle.point, mode, 1e-3 * scale.amplitude)
 
     def keep(cycle: Cycle) -> None:
-        if cycle.residual > 1e-3 * saddle.point.scale.force:
+        if cycle.residual > 1e-3 * scale.force:
             points.append(as_point(problem.system, cycle.phi))
 
     minimum = Search(problem, Settings(0, callback=keep)).run(start)

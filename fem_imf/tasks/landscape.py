@@ -6,6 +6,8 @@ import numpy as np
 
 from fem_imf.errors import ConvergenceError, InputError, require_count
 from fem_imf.methods.accelerated import Accelerated
+from fem_imf.methods.base import Diverged
+from fem_imf.methods.trust_cycle import finite_step
 from fem_imf.output.storage import exists, load, save
 from fem_imf.parallel import Array, peak, report
 from fem_imf.problem.problem import Problem, working_on
@@ -107,7 +109,7 @@ class _Survey:
         down = index < parent.state.index
         try:
             found = self._down(parent, index, way) if down else self._up(parent, way)
-        except ConvergenceError:
+        except (ConvergenceError, Diverged):
             found = None
         if found is None or (found.state.energy < parent.state.energy) != down:
             self._failures += 1
@@ -127,10 +129,8 @@ class _Survey:
             return down_one_side(self._problem, parent, (1, -1)[way])[0]
         point, direction = parent.point, _ways_down(parent, index)[way]
         size = 0.5 * max(point.scale.amplitude, point.variation)
-        start = point.moved(size / peak(point.system.comm, direction) * direction)
-        if not start.finite:
-            raise ConvergenceError("The energy is not defined beside this state.")
-        return Search(self._problem, Settings(index, Accelerated(0), max_cycles=40)).run(start)
+        start = finite_step(point, size / peak(point.system.comm, direction) * direction)
+        return Search(self._problem, Settings(index, Accelerated(0), max_cycles=25)).run(start)
 
     def _up(self, parent: Found, way: int) -> Found | None:
         ways = ways_out(self._problem, parent, way + 1)
@@ -150,7 +150,7 @@ class _Survey:
 
 
 def _ways_down(found: Found, index: int) -> list[Array]:
-    """± each unstable mode that a search for `index` descends along, and mixtures of repeated ones."""
+    """± each mode that a search for `index` descends along, and mixtures of repeated ones."""
     unstable = found.spectrum.physical[: found.state.index]
     ways = list(unstable.vectors[index:])
     # The basis of a repeated eigenvalue is arbitrary, and its branches lie in special directions.

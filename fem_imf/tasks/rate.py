@@ -49,7 +49,8 @@ def kramers_prefactor(
     extra = high.state.zero_modes - low.state.zero_modes
     if extra and temperature is None:
         warn(
-            f"This prefactor is proportional to ε^({-extra}/2), and is given for ε = 1. Pass temperature=."
+            f"This prefactor is proportional to ε^({-extra}/2), and is given for ε = 1. Pass the "
+            "noise's strength as temperature=."
         )
     growth = abs(high.spectrum.physical.values[0])
     return float(growth / (2 * np.pi) * np.exp(ratio - extra / 2 * np.log(2 * np.pi * epsilon)))
@@ -61,7 +62,7 @@ def _log_weight(problem: Problem, found: Found, name: str) -> float:
     if spectrum.unresolved.any():
         raise InputError(
             f"The {name} has an unresolved eigenvalue, and the prefactor depends on its size. The "
-            "formula does not hold for so flat a barrier; widen the interface or shorten the domain."
+            "formula does not hold for so flat a barrier; widen the interface."
         )
     volume = orbit_volume(problem, point, found.state.zero_modes)
     rows = each(system.gram, spectrum.pairs.vectors[spectrum.symmetric])
