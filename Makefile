@@ -18,7 +18,7 @@ demo: $(READY)
 	$(MPIRUN) -n 2 python demos/landau_brazovskii.py --output "$(OUTPUT)" $(ARGS)
 
 test: $(READY)
-	$(RUN) python -m pytest $(ARGS)
+	$(RUN) python -m pytest --numprocesses 2 $(ARGS)
 	$(MPIRUN) -n 2 python -m pytest -m "not serial" $(ARGS)
 	$(MPIRUN) -n 3 python -m pytest -m "ranks3" $(ARGS)
 

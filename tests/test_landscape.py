@@ -11,7 +11,6 @@ from cases import (
     allen_cahn,
     bratu,
     line,
-    rectangle,
     walls,
 )
 from dolfinx import fem
@@ -37,14 +36,9 @@ def test_all_nine_states_on_a_long_interval():
     assert pair == pytest.approx([2 * LAYER_ON_5] * 2, abs=1e-5)
 
 
-@pytest.mark.serial
-def test_translates_count_once_on_the_periodic_square():
-    V = rectangle((5, 5), 4, cell="quadrilateral")
-    problem = imf.Problem(V, imf.models.GinzburgLandau(np.sqrt(0.02)), periodic=np.eye(2))
-    landscape = imf.explore(problem, 0)
-    assert census(landscape) == [0, 0, 1, 1, 2, 5]
-    expected = [0, 0, 0.2425660256, 0.2425660256, 0.2449349286, 0.25]
-    assert sorted(state.energy for state in landscape.states) == pytest.approx(expected, abs=1e-7)
+def test_translates_count_once():
+    landscape = imf.explore(allen_cahn(0.1, cells=60, periodic=[(1,)]), 0)
+    assert census(landscape) == [0, 0, 1, 3]
 
 
 @pytest.mark.ranks3

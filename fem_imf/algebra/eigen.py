@@ -152,10 +152,20 @@ def nearest_pairs(
     def watch(_: Any, __: int, converged: int, values: Any, ___: Any) -> None:
         estimates[:] = [value.real for value in values[converged:]]
 
+    # G may not see the masses, and round-off in an unseen direction would grow unchecked.
+    masses = (
+        space.mass_rows / np.sqrt(dot(comm, space.mass_rows, space.mass_rows).diagonal())[:, None]
+    )
+
+    def inner_product(x: Array) -> Array:
+        if not len(masses):
+            return gram(x) / weight
+        return space.project_dual(gram(space.project(x))) / weight + dot(comm, masses, x) @ masses
+
     with _solver(
         space,
         lambda x: (operator(x) - shift * gram(x)) / (unit * weight),
-        lambda x: gram(x) / weight,
+        inner_product,
         lambda b: unit * weight * solve(b),
     ) as eps:
         room = space.dimension - len(known)
@@ -171,8 +181,12 @@ def nearest_pairs(
         with space.options.applied(eps, "spectrum_", {"eps_tol": 1e-6, "eps_max_it": 6}):
             eps.solve()
         found = _converged(space, eps)
-    pairs = Pairs(shift + unit * found.values, space.project(found.vectors) / np.sqrt(weight))
-    return pairs, shift + unit * np.array(estimates)
+    # Keep only what H and G themselves confirm: a false pair could make up for a skipped one.
+    vectors = deflated(space.project(found.vectors)) / np.sqrt(weight)
+    squares, products = (dot(comm, vectors, each(a, vectors)).diagonal() for a in (gram, operator))
+    claimed = unit * found.values
+    true = (abs(squares - 1) < 1e-4) & (abs(products - shift - claimed) < 1e-2 * abs(claimed))
+    return Pairs(shift + claimed, vectors)[true], shift + unit * np.array(estimates)
 
 
 def lowest_pairs(

@@ -1,0 +1,141 @@
+"""The manual, the demos and the layout."""
+
+import ast
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from cases import BRATU_FOLD, CYLINDERS, LAMELLAE, LB_SADDLE, NEUMANN_NUCLEUS, ROOT
+
+import fem_imf as imf
+
+pytestmark = pytest.mark.serial
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    ["environment", "errors"],
+    ["parallel"],
+    ["algebra", "meshfiles"],
+    ["problem"],
+    ["results", "models"],
+    ["relaxation"],
+    ["spectrum"],
+    ["methods", "output"],
+    ["tasks"],
+    ["__init__"],
+]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.stem)
+def test_code_in_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert namespace["imf"] is imf
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_has_every_name_and_argument():
+    text = (ROOT / "docs/api.md").read_text()
+    assert [name for name in imf.__all__ if f"`{name}" not in text] == []
+    for name, listed in re.findall(r"^\| `(\w+)\((.*?)\)`", text, re.MULTILINE):
+        arguments = [argument for argument in listed.split(", ") if argument != "*"]
+        assert arguments == list(inspect.signature(getattr(imf, name)).parameters), name
+
+
+def test_imports_run_one_way():
+    height = {name: i for i, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "fem_imf").rglob("*.py"):
+        own = Path(path.relative_to(ROOT / "fem_imf").parts[0]).stem
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("fem_imf."):
+                other = node.module.split(".")[1]
+                assert other == own or height[other] < height[own], f"{path} imports {other}"
+
+
+def demo(name, folder, *flags, ranks=1):
+    """Run a demo, check that it drew its picture, and return what it printed."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    launcher = ["timeout", "280", *(["mpirun", "-n", str(ranks)] if ranks > 1 else [])]
+    command = [*launcher, sys.executable, ROOT / f"demos/{name}.py", "--output", folder, *flags]
+    result = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"PATH": path}
+    )
+    assert result.returncode == 0, result.stderr
+    assert "ResultWarning" not in result.stderr
+    assert (folder / f"{name}.png").stat().st_size > 5000
+    return result.stdout
+
+
+def numbers(label, text):
+    return [float(value) for value in re.findall(rf"{label}\s+(-?\d[\d.e+-]*)", text)]
+
+
+def test_landau_brazovskii_demo(tmp_path):
+    text = demo("landau_brazovskii", tmp_path, ranks=2)
+    energies = numbers("\n(?:lamellae|transition state|cylinders)", text)
+    assert energies == pytest.approx([LAMELLAE, LB_SADDLE, CYLINDERS], abs=5e-4)
+    assert "index 1, 2 zero modes" in text
+    assert numbers("cost", text)[0] <= 5
+    assert (tmp_path / "landau_brazovskii.pvd").exists()
+
+
+def test_one_dimensional_demos(tmp_path):
+    assert numbers("Neumann: saddle energy", demo("allen_cahn", tmp_path)) == [0.09428]
+    nucleus = numbers("Neumann: saddle energy", demo("cahn_hilliard", tmp_path))
+    assert nucleus == pytest.approx([NEUMANN_NUCLEUS], abs=1e-6)
+    assert numbers("fold at", demo("bratu", tmp_path)) == pytest.approx([BRATU_FOLD], abs=2e-9)
+
+
+def test_wetting_demo(tmp_path):
+    """The notch beats the cap that classical theory puts on a flat wall."""
+    text = demo("wetting_notch", tmp_path)
+    tension, drive, cosine, angle = 0.05 * 8**0.5 / 3, 0.2 * 4 / 3, 0.15, 1.4202
+    flat = tension**2 / drive * (angle - cosine * (1 - cosine**2) ** 0.5)
+    assert 0 < numbers("barrier", text)[0] < flat / 2
+    start, end = numbers("minimum  energy", text)
+    assert end == pytest.approx(-start)
+
+
+def test_constriction_demo(tmp_path):
+    """The barrier is a flat wall across a unit block, of tension 2√2 κ/3."""
+    text = demo("constriction", tmp_path)
+    assert numbers("barrier", text) == pytest.approx([0.2 * 8**0.5 / 3], rel=0.02)
+    assert "1 other minimum" in text
+
+
+def test_nematic_demo(tmp_path):
+    """The diagonal states are mirror images, and so are the saddles beside the rotated one."""
+    text = demo("nematic_well", tmp_path)
+    start, rotated, end = numbers("minimum  energy", text)
+    first, second = numbers("saddle   energy", text)
+    assert (end, second) == pytest.approx((start, first), rel=1e-4)
+    assert start < rotated < first
+
+
+def test_nucleation_demo(tmp_path):
+    text = demo("nucleation", tmp_path)
+    uniform, drop = numbers("minimum  energy", text)
+    assert uniform == pytest.approx((0.68**2 - 1) ** 2 / 4)
+    assert drop < uniform < numbers("saddle   energy", text)[0]
+
+
+def test_landscape_demo(tmp_path):
+    text = demo("landscape", tmp_path)
+    states = sorted((int(i), float(f)) for i, f in re.findall(r"index (\d)  energy (\S+)", text))
+    assert [index for index, _ in states] == [0, 0, 1, 1, 2, 5]
+    expected = [0, 0, 0.2425660256, 0.2425660256, 0.2449349286, 0.25]
+    assert [energy for _, energy in states] == pytest.approx(expected, abs=1e-7)
