@@ -86,24 +86,17 @@ def attempt(problem, guess, **settings):
 
 
 def run(quick):
-    """Print the rates of the default method and of the paper's scheme."""
-    seeds, totals = range(2 if quick else 15), np.zeros(4, int)
-    print("| problem | guesses | default | median cycles | plain scheme | false successes |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    """proven transition states from random guesses, by the default method and the paper's"""
+    seeds, totals = range(2 if quick else 15), np.zeros(5, int)
+    print("| problem | guesses | proven | unresolved | plain scheme | false | median cycles |")
+    print("| --- | --- | --- | --- | --- | --- | --- |")
     for name, problem, amplitude, dt in cases():
         guesses = [random_field(problem, seed, amplitude) for seed in seeds]
         ours, cycles = zip(*(attempt(problem, guess) for guess in guesses), strict=True)
         scheme = {"method": imf.ConvexSplitting(dt, 50), "max_cycles": 100}
         plain = [attempt(problem, guess, **scheme)[0] for guess in guesses]
-        row = (
-            len(seeds),
-            ours.count("proven"),
-            plain.count("proven"),
-            [*ours, *plain].count("false"),
-        )
+        counts = ours.count("proven"), ours.count("unresolved"), plain.count("proven")
+        row = len(seeds), *counts, [*ours, *plain].count("false")
         totals += row
-        print(
-            f"| {name} | {row[0]} | {row[1]} | {np.median(cycles):.0f} | {row[2]} | {row[3]} |",
-            flush=True,
-        )
-    print("| all | {} | {} | | {} | {} |".format(*totals))
+        print("|", " | ".join(map(str, [name, *row, int(np.median(cycles))])), "|", flush=True)
+    print("| all |", " | ".join(map(str, totals)), "| |")

@@ -30,6 +30,7 @@ pytestmark = pytest.mark.ranks3
         (lambda u: u**2, "not a form"),
         (lambda u: None, "not a form"),
         (lambda u: grad(u) * dx, "scalar"),
+        (lambda u: u[0] * dx, "scalar"),
         (lambda u: u * ufl.TestFunction(u.function_space) * dx, "test or trial"),
         (lambda u: 1 * dx(u.function_space.mesh), "does not depend"),
         (lambda u: u.dx(0).dx(0) ** 2 * dx, "second derivative"),

@@ -24,7 +24,7 @@ from cases import (
     walls,
 )
 from dolfinx import fem
-from ufl import SpatialCoordinate, dx
+from ufl import SpatialCoordinate, dx, max_value
 
 import fem_imf as imf
 
@@ -192,3 +192,20 @@ def test_the_mesh_pins_a_translation_without_stopping_the_search():
     saddle = imf.find_saddle(problem, lambda x: 0.6 * lamellae(x) + 0.4 * cylinders(x))
     assert saddle.energy == pytest.approx(LB_SADDLE, abs=0.02)
     assert (saddle.index, saddle.zero_modes) == (1, 2)
+
+
+def test_a_guess_on_a_kink_of_the_energy():
+    def obstacle(u):
+        return (u.dx(0) ** 2 + 1 - u**2 + 1000 * max_value(abs(u) - 1, 0) ** 2) / 2 * dx
+
+    assert imf.find_minimum(imf.Problem(line(10), obstacle), 1.0).energy == pytest.approx(
+        -0.5 / 999
+    )
+
+
+def test_higher_indices_from_a_minimum():
+    """The Lane–Emden state with k bumps has k⁴ times the energy of that with one."""
+    V = line()
+    problem = imf.Problem(V, lane_emden, bcs=walls(V))
+    energies = [imf.find_saddle(problem, 0, index=k).energy / k**4 for k in (1, 2, 3)]
+    assert energies == pytest.approx([energies[0]] * 3, rel=1e-5)

@@ -104,7 +104,7 @@ class Attempt:
         reach = self.relaxation.reach(point)
         self._ascent, self._drift = _Stride(0.4 * reach), _Stride(0.3 * reach)
         self._watchdog = _Watchdog(point, reach, goal.scale.force)
-        self._pushes = [] if push is None else [push]
+        self._push = push
         self._previous: Array | None = None
 
     def generators(self, point: Point) -> Array:
@@ -161,34 +161,33 @@ class Attempt:
         scale, comm, space = self._goal.scale, self._system.comm, self._system.space
         reach = self.relaxation.reach(point)
         convex = pairs.values > _CONVEX * scale.stiffness
-        concave = pairs[~convex]
-        forces = dot(comm, concave.vectors, point.gradient)
+        newton = pairs[:-1] if convex.any() else pairs
+        forces = dot(comm, newton.vectors, point.gradient)
         # A force below the tolerance is left alone: over a tiny eigenvalue it is a long step.
         forces[np.abs(forces) < 0.05 * remaining * space.rough_norm(point.gradient)] = 0.0
-        curvatures = np.maximum(np.abs(concave.values), scale.precision * scale.stiffness)
-        step = forces / curvatures @ concave.vectors
+        curvatures = np.maximum(np.abs(newton.values), scale.precision * scale.stiffness)
+        step = np.where(convex[: len(newton)], -forces, forces) / curvatures @ newton.vectors
         if not convex.any():
-            self._pushes = []
-            return concave.vectors, self._ascent.limit(point, step, reach)
-        # Where F is convex, L has no minimum. Drag the field until it no longer is: following the
-        # min-mode here would let relaxation undo each step when two modes cross.
-        held = np.vstack([concave.vectors, generators])
-        pushed = self._push_directions(point, pairs[convex])
-        pushed -= dot(comm, pushed, each(space.mass, held)) @ held
+            self._push = None
+            return newton.vectors, self._ascent.limit(point, step, reach)
+        # Where F is convex, L has no minimum. Drag the field along the last mode until it no longer
+        # is. Following that mode afresh would let relaxation undo each step when two modes cross.
+        held = np.vstack([newton.vectors, generators])
+        pushed = self._push_direction(point, pairs[-1])
+        pushed = pushed - dot(comm, pushed, each(space.mass, held)) @ held
         step *= reach / max(peak(comm, step), reach)
-        step += sum(2 * reach / (peak(comm, row) or 1.0) * row for row in pushed)
-        directions = np.vstack([concave.vectors, orthonormalize(comm, space.mass, pushed)])
+        step += 2 * reach / (peak(comm, pushed) or 1.0) * pushed
+        directions = np.vstack([newton.vectors, orthonormalize(comm, space.mass, pushed[None])])
         return directions, self._ascent.limit(point, step, 0.7 * reach)
 
-    def _push_directions(self, point: Point, convex: Pairs) -> Array:
-        if len(self._pushes) != len(convex):
-            sides = (self._side(point, convex[i]) for i in range(len(convex)))
-            self._pushes = [along_valley(side) for side in sides]
-        elif len(convex) == 1 and self._previous is not None and (steer := self._pushes[0].steer):
+    def _push_direction(self, point: Point, pair: Pairs) -> Array:
+        if self._push is None:
+            self._push = along_valley(self._side(point, pair))
+        elif self._previous is not None and (steer := self._push.steer):
             displacement = point.x - self._previous
             if dot(self._system.comm, displacement, point.gradient) > 0:  # still climbing
-                self._pushes = [Push(steer(point, displacement), steer)]
-        return np.array([push.direction for push in self._pushes])
+                self._push = Push(steer(point, displacement), steer)
+        return self._push.direction
 
     def _side(self, point: Point, pair: Pairs) -> Array:
         """Uphill along a mode; from a guess or the floor of a valley, up the gentler slope."""

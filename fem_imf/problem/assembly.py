@@ -18,14 +18,18 @@ from fem_imf.problem.forms import Unknown, compile_form, with_rule
 class Assembler:
     """Local vectors and matrix values on one space, with one quadrature rule."""
 
-    def __init__(self, V: Any, rule: dict[str, Any], interior_facets: bool) -> None:
-        self.V, self.rule = V, rule
+    def __init__(
+        self, V: Any, rule: dict[str, Any], interior_facets: bool, walls: Array | None
+    ) -> None:
+        self.V, self.rule, self._walls = V, rule, walls
         self.test, self.trial = v, u = ufl.TestFunction(V), ufl.TrialFunction(V)
         block = V.dofmap.index_map_bs
         self.size = block * (V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts)
         mass = self.compile(ufl.inner(u, v) * ufl.dx)
         jumps = ufl.inner(ufl.jump(u), ufl.jump(v)) * ufl.dS
-        widest = self.compile(ufl.inner(u, v) * ufl.dx + jumps) if interior_facets else mass
+        widest = mass
+        if interior_facets:
+            widest = compile_form(V.mesh, ufl.inner(u, v) * ufl.dx + jumps, None)
         self._matrix = matrix = fem.create_matrix(widest)
         # Columns beyond the local ones receive other ranks' sums, which are never formed here.
         self._kept = np.repeat(block * matrix.indices < self.size, block**2)
@@ -40,7 +44,7 @@ class Assembler:
 
     def compile(self, form: Any) -> Any:
         """Compile with the shared rule; None if the form is identically zero."""
-        return compile_form(with_rule(form, self.rule))
+        return compile_form(self.V.mesh, with_rule(form, self.rule), self._walls)
 
     def scalar(self, form: Any) -> float:
         """The value of a functional, summed over the ranks."""

@@ -23,6 +23,8 @@ class Constraints:
     Attributes:
         periodic: The periodic pairs.
         fixed: For each local coefficient, whether a Dirichlet condition sets it.
+        any_fixed: Whether one does on any rank.
+        walls: The boundary facets that are not periodic.
         free: The numbering of the others.
         owned: How many local coefficients this rank owns.
     """
@@ -48,7 +50,9 @@ class Constraints:
         marked = np.zeros(len(self._global))
         for bc in self.bcs:
             marked[bc.dof_indices()[0]] = 1.0
-        self.fixed = self._copies.expand(self._copies.largest(marked)) > 0
+        self.fixed = self.highest(marked) > 0
+        self.any_fixed = comm.allreduce(bool(self.fixed.any()), MPI.LOR)
+        self.walls = geometry.boundary[~self.periodic.on_facet]
         self.free = self.numbering(self.fixed)
         self._multiplicity = self.free.restrict(self._is_owned)
 
@@ -74,6 +78,10 @@ class Constraints:
                 labels = heard
         return labels.astype(int)
 
+    def highest(self, local: Array) -> Array:
+        """For each local coefficient, the highest value on any rank and any periodic copy."""
+        return self._copies.expand(self._copies.largest(local))
+
     def numbering(self, left_out: Array) -> Numbering:
         """Number the periodic classes, but for those left out."""
         counted = ((self._leader == self._global) & ~left_out)[: self.owned]
@@ -87,7 +95,7 @@ class Constraints:
 
     def lift(self) -> Array:
         """The present Dirichlet values as local coefficients, with zeros at the free ones."""
-        if not self.bcs:
+        if not self.any_fixed:
             return np.zeros(len(self._global))
         values, given = np.zeros(len(self._global)), np.zeros(len(self._global), bool)
         for bc in self.bcs:
@@ -96,7 +104,7 @@ class Constraints:
         size = peak(self._comm, values)
         refuse_if(self._comm, size == np.inf, "A Dirichlet value is NaN or infinite. Correct bcs.")
         high, low = (
-            np.where(self.fixed, self._copies.expand(self._copies.largest(signed)), 0.0)
+            np.where(self.fixed, self.highest(signed), 0.0)
             for signed in (np.where(given, values, -np.inf), np.where(given, -values, -np.inf))
         )
         refuse_if(
@@ -122,7 +130,7 @@ class Constraints:
         while True:
             highest = np.full(count, -1.0)
             np.maximum.at(highest, local_piece, labels)
-            heard = self._copies.expand(self._copies.largest(highest[local_piece]))
+            heard = self.highest(highest[local_piece])
             if not self._comm.allreduce(bool(np.any(heard != labels)), MPI.LOR):
                 break
             labels = heard

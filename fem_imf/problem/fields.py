@@ -48,7 +48,11 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
         if guess.ufl_shape != shape:
             raise InputError(f"{name} has shape {guess.ufl_shape}. It must be {kinds}.")
         points = V.element.interpolation_points
-        function.interpolate(fem.Expression(guess, points, system.comm, jit_options=JIT_OPTIONS))
+        try:
+            compiled = fem.Expression(guess, points, system.comm, jit_options=JIT_OPTIONS)
+        except Exception as error:
+            raise InputError(f"{name} cannot be interpolated ({error}). Give {kinds}.") from error
+        function.interpolate(compiled)
         return function.x.array
     points = np.zeros((3, len(system.geometry.points)))
     points[: system.geometry.gdim] = system.geometry.points.T
@@ -59,7 +63,7 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
             if given is None or np.iscomplexobj(given) or isinstance(given, str):
                 raise TypeError
             values = np.asarray(given, dtype=float)
-            if callable(guess) and values.ndim and values.shape[-1] == count:
+            if callable(guess) and values.shape != shape and values.shape[-1:] == (count,):
                 values = values.reshape(int(np.prod(values.shape[:-1])), count)
             else:
                 values = values.reshape(-1, 1)

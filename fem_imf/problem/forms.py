@@ -15,8 +15,9 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.errors import InputError
-from fem_imf.parallel import refuse_if, together
+from fem_imf.parallel import Array, refuse_if, together
 from fem_imf.problem.energy import Energy
+from fem_imf.problem.subdomains import on_subdomains
 
 # The timeout is for waiting on another process that compiles the same form.
 JIT_OPTIONS: dict[str, Any] = {"timeout": 300}
@@ -75,7 +76,7 @@ def mixed_form(energy: Energy, phi: Unknown, name: str) -> Any:
             form = energy(phi)
         except InputError:
             raise
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, IndexError) as error:
             raise InputError(
                 f"{name} failed with '{error}'. It must give a scalar UFL functional, {example}."
             ) from error
@@ -173,26 +174,13 @@ class _SmallPowers(MultiFunction):
         return self.expr(node, base, exponent)
 
 
-def compile_form(form: Any) -> Any:
-    """Compile a form; None if it is identically zero."""
+def compile_form(mesh: Any, form: Any, walls: Array | None) -> Any:
+    """Compile a form; None if it is identically zero. See `on_subdomains` for `walls`."""
     form = expand_derivatives(form)
     if form.empty():
         return None
     form = map_integrand_dags(_SmallPowers(), form)
-    # DOLFINx reads the subdomain data of each kind of integral from the first one.
-    data = {i.integral_type(): d for i in form.integrals() if (d := i.subdomain_data()) is not None}
-    for integral in form.integrals():
-        kind, own = integral.integral_type(), integral.subdomain_data()
-        if own is not None and own is not data[kind]:
-            raise InputError(f"The {kind} integrals use different subdomain_data. Use one for all.")
-        if integral.subdomain_id() != "everywhere" and kind not in data:
-            raise InputError(
-                f"A {kind} integral is over the subdomain {integral.subdomain_id()}, but its "
-                "measure has no subdomain_data. Use ufl.Measure(..., subdomain_data=tags)."
-            )
-    form = ufl.Form(
-        [i.reconstruct(subdomain_data=data.get(i.integral_type())) for i in form.integrals()]
-    )
+    form = on_subdomains(mesh, form, walls)
     try:
         return fem.form(form, jit_options=JIT_OPTIONS)
     except Exception as error:

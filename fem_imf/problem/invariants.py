@@ -1,13 +1,14 @@
 """What a field keeps as it moves along its symmetry orbit, and how large that orbit is."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, dot, total
-from fem_imf.problem.motions import velocities
+from fem_imf.parallel import Array, dot, peak, total
+from fem_imf.problem.motions import turns, velocities
 from fem_imf.problem.periodic import is_translation
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
@@ -40,16 +41,64 @@ def _unmoved_coordinates(system: System, motions: Array) -> Array:
     return system.geometry.scaled_points @ axes[:, values <= 1e-4 * values[-1]]
 
 
-def fingerprint(problem: Problem, point: Point, amplitude: float) -> Array:
-    """Moments of order one that agree between copies of a field under its continuous symmetries.
+def are_copies(problem: Problem, a: Point, b: Point) -> bool:
+    """Whether moments that the continuous symmetries leave alone agree between two fields."""
+    size = max(a.scale.amplitude, a.variation)
+    if not problem.symmetries.has_named:
+        first, second = (_fingerprint(problem, point, size) for point in (a, b))
+        return np.allclose(first, second, rtol=0.01, atol=0.01)
+    # What a named symmetry leaves alone is not known, so watch which moments vary along its orbit.
+    system = problem.system
+    size = max(size, peak(system.comm, a.x))
+    steepest = max(peak(system.comm, slope) for slope in _slopes(problem, a.x))
+    units = size, max(steepest, size / system.geometry.length)
+    moments = np.array([_low_moments(problem, x, *units) for x in _orbit(problem, a.x, size)])
+    _, spreads, axes = np.linalg.svd(moments - moments[0], full_matrices=False)
+    varying, difference = axes[spreads > 0.02], _low_moments(problem, b.x, *units) - moments[0]
+    return bool(abs(difference - varying.T @ (varying @ difference)).max() < 0.005)
+
+
+def _orbit(problem: Problem, x: Array, size: float) -> Iterator[Array]:
+    """A field, and copies along a seeded walk under the named symmetries, by Runge–Kutta steps."""
+    named, rng = problem.symmetries.named, np.random.default_rng(0)
+    speeds = np.array([peak(problem.system.comm, change) for change in named(x)])
+    yield x
+    for _ in range(6):
+        mix = 0.15 * size * rng.uniform(0.3, 1, len(speeds)) / np.maximum(speeds, 1e-2 * size)
+        mix *= rng.choice([-1, 1], len(mix)) / len(mix) if len(mix) > 1 else 1
+        for _ in range(10):
+            stages = [mix @ named(x)]
+            for fraction in (0.5, 0.5, 1.0):
+                stages.append(mix @ named(x + fraction * stages[-1]))
+            x = x + np.array([1, 2, 2, 1]) / 6 @ np.array(stages)
+            yield x
+
+
+def _slopes(problem: Problem, x: Array) -> list[Array]:
+    return [_derivative(problem, x, axis) for axis in np.eye(problem.system.geometry.gdim)]
+
+
+def _low_moments(problem: Problem, x: Array, size: float, steepness: float) -> Array:
+    """Means of products of two components or slopes, which no translation changes."""
+    system = problem.system
+    u = _by_node(system, system.local(x)) / size
+    slopes = [_by_node(system, system.constraints.free.expand(s)) for s in _slopes(problem, x)]
+    slope, squares = np.hstack(slopes) / steepness, np.sum(u**2, axis=1, keepdims=True)
+    columns = [u, squares**2, np.sum(slope**2, axis=1, keepdims=True)]
+    motions = problem.symmetries.motions(x)
+    places = _unmoved_coordinates(system, motions)
+    others = np.hstack([u, places] if turns(motions) else [u, places, slope])
+    columns += [others * component[:, None] for component in u.T]
+    return _average(system, np.hstack([*columns, 10 * squares * places]))
+
+
+def _fingerprint(problem: Problem, point: Point, amplitude: float) -> Array:
+    """Moments of order one that agree between copies of a field under the rigid motions.
 
     Odd moments and moments of the derivatives tell apart a field, its negative, its mirror image
     and its quarter turn, unless a continuous symmetry joins them.
     """
     system = point.system
-    if problem.symmetries.has_named:  # these may mix the components in any way
-        squares = np.sum(_by_node(system, system.local(point.x) / amplitude) ** 2, axis=1)
-        return _average(system, np.column_stack([squares, squares**2]))
     motions = problem.symmetries.motions(point.x)
     u, mean, size = _fluctuation(point)
     columns = [u**2, u**3, u**4]
@@ -61,7 +110,7 @@ def fingerprint(problem: Problem, point: Point, amplitude: float) -> Array:
     gram = _average(system, np.column_stack([np.sum(a * b, axis=1) for a, b in pairs]))
     gram = gram.reshape(len(motions), len(motions))
     unit = np.trace(gram) or 1.0
-    if len(motions) > 2 and np.abs(motions[:, :, :-1]).max() > 1e-6:  # the motions do not commute
+    if len(motions) > 2 and turns(motions):  # the motions do not commute
         shape = np.linalg.eigvalsh(gram)
     else:
         shape = gram.ravel()
@@ -91,13 +140,13 @@ def orbit_volume(problem: Problem, point: Point, zero_modes: int) -> float:
         )
     # A shift by one of these turns the phase of one of the field's basic waves once round.
     shifts = 2 * np.pi * np.linalg.pinv(waves).T
-    tangents = np.array([_derivative(problem, point, shift) for shift in shifts])
+    tangents = np.array([_derivative(problem, point.x, shift) for shift in shifts])
     return float(np.sqrt(np.linalg.det(dot(system.comm, tangents, each(system.gram, tangents)))))
 
 
-def _derivative(problem: Problem, point: Point, shift: Array) -> Array:
+def _derivative(problem: Problem, x: Array, shift: Array) -> Array:
     motion = np.column_stack([np.zeros((len(shift), len(shift))), shift])
-    return problem.symmetries.transport(point.x, motion)
+    return problem.symmetries.transport(x, motion)
 
 
 def _wave_lattice(problem: Problem, point: Point, periods: Array, motions: Array) -> Array:
@@ -113,7 +162,7 @@ def _wave_lattice(problem: Problem, point: Point, periods: Array, motions: Array
     orders = []
     for period in periods:  # up to twice the mean number of waves in a period
         slope = _by_node(
-            system, system.constraints.free.expand(_derivative(problem, point, period))
+            system, system.constraints.free.expand(_derivative(problem, point.x, period))
         )
         most = int(np.sqrt(abs(_average(system, slope**2).sum())) / (np.pi * size)) + 2
         orders.append(np.arange(-min(most, 40), min(most, 40) + 1))

@@ -15,6 +15,8 @@ def checked_mean(mean: Any, components: int) -> Array | None:
     """The user's `mean` as one number for each component."""
     if mean is None:
         return None
+    if hasattr(mean, "ufl_shape"):
+        raise InputError("mean is fixed when a Problem is made. Give a number, not a Constant.")
     try:
         values = np.broadcast_to(np.asarray(mean, dtype=float).ravel(), components)
     except (TypeError, ValueError):

@@ -7,8 +7,6 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 import ufl
@@ -21,13 +19,16 @@ from ufl.classes import (
     Conditional,
     FacetNormal,
     Grad,
+    MaxValue,
+    MinValue,
     SpatialCoordinate,
 )
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fem_imf.parallel import Array, total
+from fem_imf.parallel import Array, peak, total
 from fem_imf.problem.forms import JIT_OPTIONS, nodes
 from fem_imf.problem.geometry import Patches
+from fem_imf.problem.subdomains import entities
 from fem_imf.problem.system import System
 
 
@@ -38,14 +39,15 @@ def velocities(system: System, motions: Array, points: Array) -> Array:
     return np.einsum("mij,...j->m...i", motions, homogeneous)
 
 
+def turns(motions: Array) -> bool:
+    """Whether any of the motions is more than a translation."""
+    return bool(np.abs(motions[:, :, :-1]).max(initial=0.0) > 1e-6)
+
+
 def _where_small(motions: Array, gram: Array, bound: float) -> Array:
     """The combinations of motions on which a quadratic form is below a bound."""
     values, vectors = np.linalg.eigh(gram)
     return np.tensordot(vectors[:, values <= bound].T, motions, axes=1)
-
-
-def _walls(system: System) -> Patches:
-    return system.geometry.boundary[~system.constraints.periodic.on_facet]
 
 
 def domain_motions(system: System) -> Array:
@@ -61,7 +63,7 @@ def domain_motions(system: System) -> Array:
         scaled[:-1, -1] = (matrix[:-1] @ [*geometry.centre, 1] - geometry.centre) / geometry.length
         defects = (basis @ scaled - matrix[:-1, :-1] @ basis).reshape(len(basis), unit.size)
         basis = _where_small(basis, defects @ defects.T, 1e-10)
-    groups = [_walls(system), *geometry.surface()]
+    groups = [system.constraints.walls, *geometry.surface()]
 
     def crossing(motions: Array, patches: Patches) -> Array:
         speeds = velocities(system, motions, patches.corners)
@@ -99,78 +101,63 @@ def energy_motions(system: System, motions: Array) -> Array:
         along = along.reshape(len(motions), slopes.size // slopes.shape[2])
         bound = 1e-8 * total(system.comm, np.sum(slopes**2))
         motions = _where_small(motions, total(system.comm, along @ along.T), bound)
-    if np.abs(motions[:, :, :-1]).max(initial=0.0) > 1e-6:
+    if turns(motions):
         motions = _isotropic(system, motions)
     return motions
 
 
 def _data_gradients(system: System) -> Iterator[tuple[Array, Array]]:
     """Points, and the gradients there, of everything in the problem that varies in space."""
-    geometry, walls = system.geometry, _walls(system)
-    mesh, count = system.V.mesh, len(geometry.points)
+    geometry, walls = system.geometry, system.constraints.walls
+    mesh, constraints, count = system.V.mesh, system.constraints, len(geometry.points)
 
     def fitted(groups: Array, nodal: Array) -> tuple[Array, Array]:
-        values = nodal.reshape(count, nodal.size // max(count, 1))[groups]
+        values = nodal.reshape(count, max(nodal.size // max(count, 1), 1))[groups]
         varying = np.ptp(values, axis=1).any(axis=1)
         points, values = geometry.points[groups[varying]], values[varying]
         middle = points.mean(axis=1, keepdims=True)
         slopes = np.linalg.pinv(points - middle, 1e-6) @ (values - values.mean(1, keepdims=True))
         return middle[:, 0], slopes.transpose(0, 2, 1)
 
-    if system.constraints.bcs:
-        yield fitted(walls.nodes, system.constraints.fixed * 1.0)
-        size = total(system.comm, abs(system.lift).max(initial=0.0), MPI.MAX) or 1.0
-        yield fitted(walls.nodes, np.round(system.lift / size, 12))
+    def highest(nodes: Array, values: Array | float = 1.0, others: float = 0.0) -> Array:
+        nodal, components = np.full(count, others), system.space.layout.components
+        np.maximum.at(nodal, nodes, values)
+        return constraints.highest(np.repeat(nodal, components))[::components]
+
+    if constraints.any_fixed:
+        data = np.round(system.lift / (peak(system.comm, system.lift) or 1.0), 12)
+        inside = np.repeat(1 - highest(walls.nodes), system.space.layout.components)
+        for nodal in (constraints.fixed * 1.0, data):
+            yield fitted(walls.nodes, nodal)
+            yield fitted(geometry.cells, nodal * inside)
     form = system.total.form
     for integral in form.integrals():
-        if integral.subdomain_id() == "everywhere":
-            continue
-        on_wall = integral.integral_type() == "exterior_facet"
-        groups = walls.nodes if on_wall else geometry.cells
-        marked = np.zeros(count)
-        marked[_subdomain_nodes(system, integral)] = 1.0
-        yield fitted(groups, marked)
+        if integral.subdomain_id() != "everywhere":
+            dim, covered = entities(mesh, form, integral)
+            mesh.topology.create_connectivity(dim, geometry.tdim)
+            marked = highest(fem.locate_dofs_topological(system.V, dim, covered))
+            on_wall = integral.integral_type() == "exterior_facet"
+            yield fitted(walls.nodes if on_wall else geometry.cells, marked)
+
+    def at_midpoints(expression: Any) -> Array:
+        middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+        compiled = fem.Expression(expression, middle, mesh.comm, jit_options=JIT_OPTIONS)
+        cells = np.arange(len(geometry.cells), dtype=np.int32)
+        return np.nan_to_num(compiled.eval(mesh, cells)).reshape(len(cells), compiled.value_size)
+
     for expression in _spatial_parts(system):
         terms = list(unique_pre_traversal(expression))
-        jumps = any(isinstance(term, Conditional) for term in terms)
+        jumps = any(isinstance(term, Conditional | MaxValue | MinValue) for term in terms)
         jumps |= any(isinstance(t, Coefficient) and t.ufl_element() not in ufl.H1 for t in terms)
-        if jumps:
-            degree = system.V.ufl_element().degree
-            space = fem.functionspace(mesh, ("Lagrange", degree, expression.ufl_shape))
-            nodal = fem.Function(space)
-            points = space.element.interpolation_points
-            nodal.interpolate(fem.Expression(expression, points, jit_options=JIT_OPTIONS))
-            nodal.x.scatter_forward()
-            expression = nodal
-        middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-        cells = np.arange(len(geometry.cells), dtype=np.int32)
-        points, slopes = (
-            fem.Expression(e, middle, mesh.comm, jit_options=JIT_OPTIONS).eval(mesh, cells)
-            for e in (SpatialCoordinate(mesh), ufl.grad(expression))
-        )
-        shape = len(cells), int(np.prod(expression.ufl_shape)), geometry.gdim
-        yield points.reshape(len(cells), geometry.gdim), np.nan_to_num(slopes.reshape(shape))
-
-
-def _subdomain_nodes(system: System, integral: Any) -> Array:
-    """The local nodes in the part of the mesh that an integral covers."""
-    kind, ids = integral.integral_type(), np.atleast_1d(integral.subdomain_id())
-    data = next(
-        other.subdomain_data()
-        for other in system.total.form.integrals()
-        if other.integral_type() == kind and other.subdomain_data() is not None
-    )
-    tdim, topology = system.geometry.tdim, system.V.mesh.topology
-    if hasattr(data, "indices"):
-        dim, entities = data.dim, data.indices[np.isin(data.values, ids)]
-    else:  # lists of cells, or of (cell, facet) pairs
-        entities = np.concatenate([np.ravel(listed) for tag, listed in data if tag in ids])
-        dim = tdim if kind == "cell" else tdim - 1
-        if dim < tdim:
-            facets = topology.connectivity(tdim, dim)
-            entities = facets.array[facets.offsets[entities[::2]] + entities[1::2]]
-    topology.create_connectivity(dim, tdim)
-    return fem.locate_dofs_topological(system.V, dim, entities.astype(np.int32))
+        if not jumps:
+            slopes = at_midpoints(ufl.grad(expression))
+            shape = len(slopes), slopes.shape[1] // geometry.gdim, geometry.gdim
+            yield at_midpoints(SpatialCoordinate(mesh)), slopes.reshape(shape)
+            continue
+        for column in at_midpoints(expression).T:
+            values = np.round(column / (peak(system.comm, column) or 1.0), 12)[:, None]
+            for sign in (1, -1):  # so that a single cell shows, whether it is above or below
+                yield fitted(geometry.cells, highest(geometry.cells, sign * values, -2.0))
 
 
 def _spatial_parts(system: System) -> list[Any]:
@@ -219,7 +206,7 @@ def _isotropic(system: System, motions: Array) -> Array:
         return system.assembler.scalar(compiled)
 
     base, step = system.constraints.free_values(phi.x.array), 1e-4
-    amplitude = total(system.comm, abs(base).max(initial=0.0), MPI.MAX) or 1.0
+    amplitude = peak(system.comm, base) or 1.0
     for seed in range(len(motions) + 2):
         direction = np.random.default_rng(seed).normal(size=gdim)
         ramp = system.variation(system.geometry.scaled_points @ direction, seed)

@@ -90,6 +90,8 @@ def _linear_range(
         if high < 1.5 * low:
             return low
         t *= np.clip(ratio, 1e-5, 1e3) ** (-2 / 3)
+        if t < 1e-12 * fallback and low == 0 and peak(system.comm, x):
+            break  # a kink: the response is linear on no scale
         if not low < t < high:
             t = np.sqrt(low * high)
     return fallback if high == np.inf or low == 0 else low

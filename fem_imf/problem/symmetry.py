@@ -96,6 +96,13 @@ class Symmetries:
         self._system.load(x)
         return self._projected(form)
 
+    def named(self, x: Array) -> Array:
+        """The infinitesimal change of a field under each named symmetry, as rows."""
+        self._system.load(x)
+        return np.reshape(
+            [self._projected(form) for form in self._named], (len(self._named), len(x))
+        )
+
     def generators(self, x: Array, amplitude: float) -> Generators:
         """The directions in which the symmetries move a field, given the problem's amplitude."""
         system, comm = self._system, self._system.comm
@@ -107,7 +114,7 @@ class Symmetries:
         slope = local @ layout.pattern.multiply(layout.stiffness, local)
         slope, volume = total(comm, np.array([slope, system.weights.sum()]))
         typical = amplitude * np.sqrt(volume)
-        vectors = [self._projected(form) / typical for form in self._named]
+        vectors = list(self.named(x) / typical)
         typical = max(np.sqrt(abs(slope)), typical / geometry.length)
         for motion in motions:
             squares = np.sum(velocities(system, motion[None], geometry.points)[0] ** 2, axis=1)

@@ -43,7 +43,8 @@ class System:
         self.geometry = geometry = Geometry(V)
         self.constraints = constraints = Constraints(V, geometry, bcs, periodic)
         interior = any(i.integral_type() == "interior_facet" for i in form.integrals())
-        self.assembler = assembler = Assembler(V, quadrature(form, V, lumped), interior)
+        walls = constraints.walls.entities if constraints.periodic.maps else None
+        self.assembler = assembler = Assembler(V, quadrature(form, V, lumped), interior, walls)
         self.total = Functional(assembler, self.phi, form)
         if not any(self.total.uses):
             raise InputError("The energy does not depend on the field. Build it from its argument.")
@@ -213,4 +214,4 @@ class System:
         if len(self.space.mass_rows):
             return self.wave
         uniform = self.variation(np.ones(len(self.geometry.points)))
-        return self.smoothed(uniform) if self.constraints.bcs else uniform
+        return self.smoothed(uniform) if self.constraints.any_fixed else uniform

@@ -9,6 +9,7 @@ from fem_imf.algebra.inverse import Restricted
 from fem_imf.algebra.shifted import factorize
 from fem_imf.algebra.sparse import each
 from fem_imf.parallel import Array, dot, total
+from fem_imf.problem.motions import turns
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.results import BY_BLOCK, BY_INERTIA, LOWER_BOUND
@@ -17,6 +18,8 @@ from fem_imf.spectrum.resolution import is_resolved, moves_an_interface
 
 #: Eigenvalues below this fraction of a typical one may be made by the mesh.
 SOFT = 1e-4
+#: A rotation with an eigenvalue above this fraction of a typical one is no symmetry.
+_ROUND = 4e-3
 #: Beyond this many unstable modes, they are counted and not computed.
 _MOST = 30
 
@@ -64,6 +67,9 @@ class _Orbit:
 
     def __init__(self, problem: Problem, point: Point) -> None:
         self._point, system = point, point.system
+        # A coarse mesh of a sphere is hard to tell from one of an ellipsoid, but by the eigenvalue.
+        rotations = turns(problem.symmetries.motions(point.x))
+        self._largest = _ROUND * point.scale.curvature if rotations else np.inf
         generators = problem.symmetries.generators(point.x, point.scale.amplitude)
         self.clear, self._all = (
             each(system.gram, orthonormalize(system.comm, system.gram, block))
@@ -79,7 +85,8 @@ class _Orbit:
         # A weak generator may be discretisation error, so its eigenvalue must be tiny as well.
         weak = ~found & (self._shares(pairs, self._all) > 0.75)
         others = np.abs(pairs.values[~found & ~weak]).min(initial=self._point.scale.curvature)
-        return found | (weak & (np.abs(pairs.values) < 0.01 * others))
+        found |= weak & (np.abs(pairs.values) < 0.01 * others)
+        return found & (np.abs(pairs.values) < self._largest)
 
     def is_within(self, pairs: Pairs) -> bool:
         """Whether the pairs' span holds every clear generator."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_imf.parallel import peak
-from fem_imf.problem.invariants import fingerprint
+from fem_imf.problem.invariants import are_copies
 from fem_imf.problem.problem import Problem
 from fem_imf.tasks.search import Found
 
@@ -40,6 +40,4 @@ class Catalog:
         first, second = (found.spectrum.physical.values[:count] for found in (a, b))
         if not np.allclose(first, second, rtol=0.05, atol=2e-3 * scale.curvature):
             return False
-        size = max(scale.amplitude, a.point.variation)
-        first, second = (fingerprint(self._problem, found.point, size) for found in (a, b))
-        return np.allclose(first, second, rtol=0.01, atol=0.01)
+        return are_copies(self._problem, a.point, b.point)

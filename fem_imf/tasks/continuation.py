@@ -55,10 +55,9 @@ def follow(
     with working_on(problem) as system:
         if not isinstance(parameter, fem.Constant) or parameter.ufl_shape:
             raise InputError("parameter must be a scalar dolfinx.fem.Constant of the energy.")
-        in_energy = any(parameter is constant for constant in system.total.form.constants())
-        if not in_energy and not any(
-            bc.g is parameter._cpp_object for bc in system.constraints.bcs
-        ):
+        used = any(parameter is constant for constant in system.total.form.constants())
+        used |= any(bc.g is parameter._cpp_object for bc in system.constraints.bcs)
+        if not system.comm.allreduce(used):
             raise InputError("The problem does not depend on this Constant. Use it in the energy.")
         begin = float(parameter.value)
         if end == begin:
