@@ -14,6 +14,7 @@ import ufl
 from ase import Atoms
 from ase.calculators.calculator import Calculator
 from ase.mep import DimerControl, MinModeAtoms, MinModeTranslate
+from ase.optimize import LBFGS
 from dolfinx import fem
 from dolfinx.fem import petsc
 
@@ -121,36 +122,43 @@ def dimer(quick):
     """against ASE's dimer on our own gradient, to a residual of 1e-6"""
     problem = problems.allen_cahn(problems.rectangle((20, 20) if quick else (101, 101)), 0.2)
     guess = fem.Function(problem.V)
-    guess.interpolate(lambda x: np.tanh(4 * (x[0] - 0.45 + 0.1 * (x[1] - 0.5))))
+    # Close enough to have index 1 already: from a layer that is too thin, the dimer gets lost.
+    guess.interpolate(lambda x: np.tanh(3 * (x[0] - 0.48 + 0.05 * (x[1] - 0.5))))
     ours, saddle = timed(lambda: search(problem, guess, tol=1e-6))
     system = problem.system
     start = system.constraints.free_values(guess.x.array)
 
-    def run(check, rotations, step):
+    def run(check, rotations, optimizer):
         gradient = Gradient(system)
         atoms = Atoms(positions=(gradient.root * start).reshape(-1, 3), calculator=gradient)
         mode = (gradient.root * (1 - start**2)).reshape(-1, 3)  # the layer's translation
         control = DimerControl(
             logfile=None,
             max_num_rot=rotations,
-            maximum_translation=step,
             trial_trans_step=1e-5,
-            f_rot_min=1e-3,
-            f_rot_max=1e-2,
+            f_rot_min=3e-3,
+            f_rot_max=3e-2,
         )
         pair = MinModeAtoms(atoms, control, eigenmodes=[mode / np.linalg.norm(mode)])
-        walker = MinModeTranslate(pair, logfile=None)
-        while np.linalg.norm(forces := pair.get_forces()) > 1e-6:
+        own = optimizer == "its own CG"
+        walker = (
+            MinModeTranslate(pair, logfile=None)
+            if own
+            else LBFGS(pair, logfile=None, alpha=100, memory=30)
+        )
+        while np.linalg.norm(pair.get_forces(real=True)) > 1e-6:
             check()
-            walker.step(forces)
+            walker.step(*[pair.get_forces()] * own)
         assert abs(system.energy(gradient.field(atoms)) - saddle.energy) < 1e-8
         return gradient.calls
 
-    grid = itertools.product((0, 1, 3), (0.1, 0.01))
-    trials = [(choice, partial(run, rotations=choice[0], step=choice[1])) for choice in grid]
+    grid = itertools.product((1, 0, 4), ("its own CG", "L-BFGS"))
+    trials = [(choice, partial(run, rotations=choice[0], optimizer=choice[1])) for choice in grid]
     with warnings.catch_warnings(action="ignore"):
         theirs, choice, calls = fastest(trials, 10 if quick else 60)
-    outcome = f"{calls} gradients with (rotations, step) = {choice}" if calls else "not converged"
+    outcome = (
+        f"{calls} gradients with (rotations, translation) = {choice}" if calls else "not converged"
+    )
     print(
         f"{len(start)} unknowns: {theirs:.3g} s ({outcome}) over {ours:.3g} s "
         f"({saddle.work.gradients} gradients): {theirs / ours:.1f}"
