@@ -106,6 +106,19 @@ def test_escape_finds_the_nucleus(periodic, saddle, drop):
     assert back.barrier == pytest.approx(saddle - drop, abs=2e-7)
 
 
+def test_escape_turns_back_from_a_saddle_that_leads_elsewhere():
+    """In subcritical Swift–Hohenberg, climbing from zero passes the one-bump saddle."""
+
+    def energy(u):
+        return ((ufl.div(grad(u)) + u) ** 2 / 2 + 0.15 * u**2 - 0.6 * u**3 + u**4 / 4) * dx
+
+    problem = imf.Problem(line(60, length=40.0), energy, periodic=[(40.0,)])
+    bump = imf.find_saddle(
+        problem, lambda x: 0.6 * np.cos(x[0] - 20) * np.exp(-((x[0] - 20) ** 2) / 20)
+    )
+    assert imf.escape(problem, 0, tries=2).barrier == pytest.approx(bump.energy, rel=1e-5)
+
+
 def test_a_saved_transition_opens_again(folder):
     problem = allen_cahn(1.0, 2.0, cells=10)
     transition = imf.escape(problem, -1, tries=1)

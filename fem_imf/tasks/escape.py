@@ -1,11 +1,13 @@
 """`escape`: the lowest way out of one minimum."""
 
 import itertools
+from contextlib import suppress
 from typing import Any
 
 from fem_imf.errors import ConvergenceError, require_count
 from fem_imf.methods.accelerated import Climbing
 from fem_imf.methods.starts import Push, exits, nudged
+from fem_imf.methods.string import summits
 from fem_imf.parallel import report
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.relaxation import Relaxation
@@ -13,7 +15,7 @@ from fem_imf.results import Transition
 from fem_imf.spectrum.index import examine
 from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.descent import as_transition, link_through
-from fem_imf.tasks.given import given_minimum
+from fem_imf.tasks.given import finish, given_minimum
 from fem_imf.tasks.search import Found, Search, Settings
 
 
@@ -49,10 +51,15 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
                 outcome = "no saddle"
             if verbose:
                 report(system.comm, f"try {number} of {tries}: {outcome}")
-        candidates = sorted(saddles.entries, key=lambda found: found.state.energy)
-        candidates = [found for found in candidates if found.state.energy > start.state.energy]
         trouble = "None leads back to it."
-        for saddle in candidates:
+        tested: list[Found] = []
+        while candidates := [
+            found
+            for found in saddles.entries
+            if found.state.energy > start.state.energy and not any(found is t for t in tested)
+        ]:
+            saddle = min(candidates, key=lambda found: found.state.energy)
+            tested.append(saddle)
             try:
                 link = link_through(problem, saddle, verbose)
             except ConvergenceError as error:
@@ -61,11 +68,16 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
             for way in (link, link.reversed()):
                 if home.position(way.ends[0]) is not None:
                     return as_transition([start, saddle, way.ends[1]], [way])
+            if len(tested) <= tries:  # the climb went past a nearer saddle, which a string finds
+                nearest = min(link.ends, key=lambda end: system.length(end.point.x - start.point.x))
+                for guess in summits(start.point, nearest.point, 0):
+                    with suppress(ConvergenceError):
+                        saddles.add(finish(problem, guess))
         raise ConvergenceError(
             f"No way out of the minimum was confirmed in {tries} tries, which met "
-            f"{len(candidates)} saddles. {trouble if candidates else 'The energy may have none.'} "
+            f"{len(tested)} saddles. {trouble if tested else 'The energy may have none.'} "
             "Raise tries, or give find_transition an end state.",
-            (candidates[0] if candidates else start).state,
+            (tested[0] if tested else start).state,
         )
 
 

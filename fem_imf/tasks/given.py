@@ -25,6 +25,11 @@ def proven(problem: Problem, point: Point, index: int | None = None) -> Found:
     return Found(recorder.state(point, spectrum, tolerance, True, index=index), point, spectrum)
 
 
+def finish(problem: Problem, summit: Point) -> Found:
+    """The transition state near the summit of a string."""
+    return Search(problem, Settings(1, Accelerated(restarts=0), max_cycles=100)).run(summit)
+
+
 def given_state(problem: Problem, given: Any, name: str, index: int | None = None) -> Found:
     """A state that must be stationary, and of this index if one is named."""
     point = as_point(problem.system, given, name)

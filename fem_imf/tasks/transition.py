@@ -6,7 +6,6 @@ from collections import Counter
 from typing import Any
 
 from fem_imf.errors import ConvergenceError, InputError, require_count
-from fem_imf.methods.accelerated import Accelerated
 from fem_imf.methods.string import summits
 from fem_imf.parallel import report
 from fem_imf.problem.point import Point
@@ -14,8 +13,7 @@ from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Transition
 from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.descent import Link, as_transition, link_through
-from fem_imf.tasks.given import given_minimum, require_same_mass
-from fem_imf.tasks.search import Search, Settings
+from fem_imf.tasks.given import finish, given_minimum, require_same_mass
 
 #: Links in turn, each with the position of the minimum that it arrives at.
 type Route = list[tuple[Link, int]]
@@ -85,7 +83,7 @@ class _Network:
     def extend(self, guess: Point) -> None:
         """Finish a guess, and add the saddle with its two minima."""
         try:
-            saddle = Search(self._problem, Settings(1, Accelerated(0), max_cycles=100)).run(guess)
+            saddle = finish(self._problem, guess)
             if not self.saddles.add(saddle)[1]:
                 return
             link = link_through(self._problem, saddle, self._verbose)
