@@ -101,7 +101,7 @@ def conserved(quick):
 
 def fourth_order(quick):
     """Landau–Brazovskii in 3D, directly and then iteratively"""
-    for cells in (12,) if quick else (30, 40, 64):
+    for cells in (12,) if quick else (30, 40):
         launch("phases", cells)
 
 

@@ -1,5 +1,8 @@
 """The outer loop, poor guesses, higher indices, and the same answer on any number of ranks."""
 
+import gc
+import weakref
+
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -209,3 +212,16 @@ def test_higher_indices_from_a_minimum():
     problem = imf.Problem(V, lane_emden, bcs=walls(V))
     energies = [imf.find_saddle(problem, 0, index=k).energy / k**4 for k in (1, 2, 3)]
     assert energies == pytest.approx([energies[0]] * 3, rel=1e-5)
+
+
+def test_a_finished_problem_is_freed_at_once():
+    """The cycle collector comes too seldom for objects of this size."""
+    gc.disable()
+    try:
+        problem = cahn_hilliard()
+        imf.find_saddle(problem, 0.6)
+        space = weakref.ref(problem.system.space)
+        del problem
+        assert space() is None
+    finally:
+        gc.enable()

@@ -96,6 +96,10 @@ class _Restarting(Run):
     def release(self) -> None:
         self._attempt.relaxation.convex.release()
 
+    def close(self) -> None:
+        self.release()
+        self._starts = None  # it refers to this run
+
     def _renew(self, point: Point, push: Push | None) -> None:
         self.release()
         self._goal.scale = point.scale

@@ -55,6 +55,10 @@ class Run(ABC):
     def release(self) -> None:
         """Hand back the factorisations. The run makes new ones if it is to go on."""
 
+    def close(self) -> None:
+        """End the run."""
+        self.release()
+
 
 class Method(ABC):
     """The settings of an algorithm. It holds no state, and can serve any number of searches."""

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem, jit
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.classes import Div, Grad, Indexed, NablaDiv, NablaGrad
+from ufl.classes import CompoundDerivative, Div, Grad, Indexed, NablaDiv, NablaGrad
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -114,20 +114,20 @@ def _laplacians(form: Any, phi: Unknown) -> Iterator[tuple[Any, Any]]:
                 yield node, Indexed(phi.laplacian, field.ufl_operands[1])
 
 
+def _holds(expression: Any, phi: Unknown, depth: int) -> bool:
+    """Whether the field stands under this many derivatives."""
+    return any(
+        any(node is field for field in (phi, phi.laplacian, phi.potential))
+        if depth == 0
+        else isinstance(node, CompoundDerivative) and _holds(node.ufl_operands[0], phi, depth - 1)
+        for node in unique_pre_traversal(expression)
+    )
+
+
 def _check_derivatives(form: Any, phi: Unknown, name: str) -> None:
     """Refuse second derivatives, which C⁰ elements give as zero or without their jumps."""
     # On a linear element UFL drops them at once, so they are looked for before any expansion.
-    derivative = ufl.classes.CompoundDerivative
-
-    def holds(expression: Any, depth: int) -> bool:
-        return any(
-            any(node is field for field in (phi, phi.laplacian, phi.potential))
-            if depth == 0
-            else isinstance(node, derivative) and holds(node.ufl_operands[0], depth - 1)
-            for node in unique_pre_traversal(expression)
-        )
-
-    if any(holds(integral.integrand(), 2) for integral in form.integrals()):
+    if any(_holds(integral.integrand(), phi, 2) for integral in form.integrals()):
         raise InputError(
             f"{name} has a second derivative of the field that Lagrange elements would treat "
             "wrongly. The one that is supported is the Laplacian, written div(grad(phi)) with any "

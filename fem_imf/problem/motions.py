@@ -92,6 +92,23 @@ def domain_motions(system: System) -> Array:
     return candidates[[slides(motion) for motion in candidates]]
 
 
+def surely_round(system: System) -> bool:
+    """Whether the vertices prove the domain's rotations: they do on circles and on spheres.
+
+    Flat patches of another surface of revolution look the same as those of a slightly oval one.
+    """
+    geometry, normal = system.geometry, np.zeros((4, 4))
+    if geometry.gdim < 3:
+        return True
+    for patches in (system.constraints.walls, *geometry.surface()):
+        y = (patches.corners - geometry.centre) / geometry.length
+        terms = np.concatenate([y, np.sum(y**2, axis=2, keepdims=True)], axis=2)
+        terms = (terms - terms.mean(axis=1, keepdims=True)).reshape(-1, 4)
+        normal += terms.T @ terms  # singular if each patch is at one distance from one centre
+    values = np.linalg.eigvalsh(total(system.comm, normal))
+    return bool(values[0] < 1e-10 * values[-1])
+
+
 def energy_motions(system: System, motions: Array) -> Array:
     """The combinations of motions that change neither the energy's terms nor the Dirichlet data."""
     if not len(motions):

@@ -13,7 +13,7 @@ from fem_imf.algebra.sparse import each
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, dot, together, total
 from fem_imf.problem.energy import Energy
-from fem_imf.problem.motions import domain_motions, energy_motions, velocities
+from fem_imf.problem.motions import domain_motions, energy_motions, surely_round, turns, velocities
 from fem_imf.problem.system import System
 
 #: Below this strength a generator may be no more than discretisation error.
@@ -48,6 +48,8 @@ class Symmetries:
         self._named = [self._compile(generator) for generator in named]
         self.has_named = bool(self._named)
         self._of_domain = domain_motions(system)
+        #: Whether a rotation of the domain may be a symmetry only roughly.
+        self.approximate = turns(self._of_domain) and not surely_round(system)
         self._motions: Array | None = None
 
     def _compile(self, generator: Energy) -> Any:

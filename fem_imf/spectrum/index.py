@@ -9,7 +9,6 @@ from fem_imf.algebra.inverse import Restricted
 from fem_imf.algebra.shifted import factorize
 from fem_imf.algebra.sparse import each
 from fem_imf.parallel import Array, dot, total
-from fem_imf.problem.motions import turns
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.results import BY_BLOCK, BY_INERTIA, LOWER_BOUND
@@ -18,7 +17,7 @@ from fem_imf.spectrum.resolution import is_resolved, moves_an_interface
 
 #: Eigenvalues below this fraction of a typical one may be made by the mesh.
 SOFT = 1e-4
-#: A rotation with an eigenvalue above this fraction of a typical one is no symmetry.
+#: A rotation that the vertices do not prove needs an eigenvalue below this fraction of one.
 _ROUND = 4e-3
 #: Beyond this many unstable modes, they are counted and not computed.
 _MOST = 30
@@ -67,9 +66,8 @@ class _Orbit:
 
     def __init__(self, problem: Problem, point: Point) -> None:
         self._point, system = point, point.system
-        # A coarse mesh of a sphere is hard to tell from one of an ellipsoid, but by the eigenvalue.
-        rotations = turns(problem.symmetries.motions(point.x))
-        self._largest = _ROUND * point.scale.curvature if rotations else np.inf
+        rough = problem.symmetries.approximate
+        self._largest = _ROUND * point.scale.curvature if rough else np.inf
         generators = problem.symmetries.generators(point.x, point.scale.amplitude)
         self.clear, self._all = (
             each(system.gram, orthonormalize(system.comm, system.gram, block))

@@ -140,7 +140,12 @@ class Search:
     def run(self, point: Point) -> Found:
         """Search from a point."""
         point = self._resumed() or point
-        self._goal = Goal(self._settings.index, point.scale, self._tolerance(point), self._record)
+        steps, recorder = self._steps, self._recorder
+
+        def record(residual: float, auxiliary: float) -> None:  # no method: no cycle to collect
+            steps.append(Step(float(residual), float(auxiliary), recorder.work))
+
+        self._goal = Goal(self._settings.index, point.scale, self._tolerance(point), record)
         self._measured_at, self._best = point.x, point
         if not self._history:
             self._note(point, None)
@@ -150,7 +155,7 @@ class Search:
         except (Diverged, ConvergenceError) as reason:
             raise self._failure(str(reason).rstrip("."), run) from None
         finally:
-            run.release()
+            run.close()
 
     def _iterate(self, run: Run, point: Point) -> Found:
         goal, settings, stalled = self._goal, self._settings, 0
@@ -195,12 +200,10 @@ class Search:
             self._measured_at = point.x
         return point.residual <= goal.tolerance
 
-    def _record(self, residual: float, auxiliary: float) -> None:
-        self._steps.append(Step(float(residual), float(auxiliary), self._recorder.work))
-
     def _note(self, point: Point, eigenvalue: float | None) -> None:
         settings, comm = self._settings, self._system.comm
-        steps, self._steps = tuple(self._steps), []
+        steps = tuple(self._steps)
+        self._steps.clear()
         cycle = Cycle(
             len(self._history), point.energy, point.residual, eigenvalue, steps, self._recorder.work
         )
