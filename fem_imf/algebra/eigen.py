@@ -89,6 +89,8 @@ def _solver(space: Space, a: LinearMap, b: LinearMap, solve: LinearMap) -> Itera
     finally:
         for made in (eps, *mats):
             made.destroy()
+        for shell in shells:
+            shell.close()
 
 
 def _wrapped(space: Space, block: Array) -> list[Any]:

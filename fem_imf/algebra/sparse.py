@@ -126,6 +126,10 @@ class Shell:
 
     apply = mult
 
+    def close(self) -> None:
+        """Let go of the function. In parallel, PETSc keeps this object until its next clean-up."""
+        del self._function
+
     def matrix(self, comm: Comm, size: int) -> Any:
         """A symmetric PETSc matrix with `size` rows on this rank. The caller destroys it."""
         mat = PETSc.Mat().createPython([(size, None)] * 2, self, comm=comm)
