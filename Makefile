@@ -6,6 +6,8 @@ RUN := PATH="$(BIN):$$PATH" OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THR
 # Seconds after which a parallel run counts as hung.
 TIMEOUT ?= 900
 MPIRUN := $(RUN) timeout --foreground -k 10 $(TIMEOUT) mpirun
+# Makes a waiting MPICH rank sleep, which is several times faster with more ranks than cores.
+SHARE_CORES := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=20
 OUTPUT ?= output
 IMAGE ?= fem-imf
 GMSH := build/gmsh/bin/gmsh
@@ -20,7 +22,7 @@ demo: $(READY)
 test: $(READY)
 	$(RUN) python -m pytest --numprocesses 2 $(ARGS)
 	$(MPIRUN) -n 2 python -m pytest -m "not serial" $(ARGS)
-	$(MPIRUN) -n 3 python -m pytest -m "ranks3" $(ARGS)
+	$(SHARE_CORES) $(MPIRUN) -n 3 python -m pytest -m "ranks3" $(ARGS)
 
 lint: $(READY)
 	$(RUN) ruff check .

@@ -41,7 +41,6 @@ def test_translates_count_once():
     assert census(landscape) == [0, 0, 1, 3]
 
 
-@pytest.mark.ranks3
 def test_upward_from_a_minimum():
     landscape = imf.explore(allen_cahn(1.0, 5.0, 30), -1, upward=2)
     assert census(landscape) == [0, 0, 1, 1, 2]
