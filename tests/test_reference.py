@@ -138,3 +138,12 @@ def test_cycles_converge_quadratically(method):
     gains = np.diff(digits)
     assert gains[-1] / gains[-2] > 1.7
     assert saddle.cycles <= 6
+
+
+def test_two_layers_that_the_mesh_pins_alike_are_both_unresolved():
+    """Their modes have one eigenvalue, so they come out in any mixture."""
+    problem = allen_cahn(0.01, cells=200, degree=1, lumped=True)
+    method = imf.ConvexSplitting(5.0, 50)
+    with pytest.warns(imf.ResultWarning, match="unresolved"):
+        saddle = imf.find_saddle(problem, lambda x: np.cos(2 * np.pi * x[0]), method=method)
+    assert saddle.unresolved == 2

@@ -2,7 +2,7 @@
 
 No threshold can: a true eigenvalue may be smaller than one that a mesh makes by pinning an
 interface. But a pinning force turns round within one cell, and a true one does not. So the field
-is moved a third of a cell along the mode and relaxed, and the force is compared with λ times the
+is moved half a cell along the mode and relaxed, and the force is compared with λ times the
 displacement.
 """
 
@@ -34,7 +34,7 @@ def is_resolved(point: Point, held: Pairs, which: int) -> bool:
         return False
     height, eps = peak(comm, mode), np.finfo(float).eps
     noise = abs(dot(comm, point.gradient, mode)) + 10 * np.sqrt(scale.precision * eps) * scale.force
-    length = max(0.35 * peak(comm, _spread(point)) / height, 10 * noise / abs(value))
+    length = max(0.5 * peak(comm, _spread(point)) / height, 10 * noise / abs(value))
     relaxation = Relaxation(point, scale)
     if length * height > relaxation.reach(point):
         return False
