@@ -10,8 +10,8 @@ from fem_imf.errors import ConvergenceError, require_count
 from fem_imf.methods.base import Diverged, Goal, Method, Run
 from fem_imf.methods.starts import Push, exits, towards_uniform
 from fem_imf.methods.string import summits
-from fem_imf.methods.trust_cycle import Attempt, finite_step
-from fem_imf.parallel import Array, peak
+from fem_imf.methods.trust_cycle import Attempt, leave
+from fem_imf.parallel import peak
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.spectrum.index import Spectrum
@@ -91,7 +91,7 @@ class _Restarting(Run):
         weights = np.random.default_rng(self._kicks).uniform(0.2, 0.5, len(extra) - 1)
         self._renew(point, None)
         kick = extra[0] + weights / np.arange(1, len(extra)) @ extra[1:]
-        return self._leave(point, kick, 0.25 * self._attempt.relaxation.reach(point))
+        return leave(point, kick, 0.25 * self._attempt.relaxation.reach(point))
 
     def release(self) -> None:
         self._attempt.relaxation.convex.release()
@@ -104,10 +104,6 @@ class _Restarting(Run):
         self.release()
         self._goal.scale = point.scale
         self._attempt = Attempt(self._problem, point, self._goal, push)
-
-    @staticmethod
-    def _leave(point: Point, direction: Array, size: float) -> Point:
-        return finite_step(point, size / peak(point.system.comm, direction) * direction)
 
     def _restart(self) -> Point:
         self.release()
@@ -135,7 +131,7 @@ class _Restarting(Run):
             convex, size = attempt.relaxation.convex.at(base, scale), attempt.relaxation.reach(base)
             push = next(itertools.islice(exits(base, modes, convex, 0.4 * size), number, None))
             self._renew(base, push)
-            yield self._leave(base, push.direction, 0.1 * scale.amplitude)
+            yield leave(base, push.direction, 0.1 * scale.amplitude)
 
     def _minimum(self, point: Point) -> Point | None:
         """Roughly the minimum below a field, if there is one."""

@@ -34,6 +34,11 @@ def finite_step(point: Point, step: Array) -> Point:
     raise Diverged("the energy is NaN just beside the field. Check where it is defined")
 
 
+def leave(point: Point, direction: Array, size: float) -> Point:
+    """A `finite_step` along a direction, which changes the field by at most `size`."""
+    return finite_step(point, size / peak(point.system.comm, direction) * direction)
+
+
 class _Stride:
     """A trust radius for steps whose worth shows only after the field has relaxed."""
 

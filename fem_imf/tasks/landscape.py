@@ -7,9 +7,9 @@ import numpy as np
 from fem_imf.errors import ConvergenceError, InputError, require_count
 from fem_imf.methods.accelerated import Accelerated
 from fem_imf.methods.base import Diverged
-from fem_imf.methods.trust_cycle import finite_step
+from fem_imf.methods.trust_cycle import leave
 from fem_imf.output.storage import exists, load, save
-from fem_imf.parallel import Array, peak, report
+from fem_imf.parallel import Array, report
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Landscape
 from fem_imf.tasks.analysis import Recorder, warn_if_unresolved
@@ -129,7 +129,7 @@ class _Survey:
             return down_one_side(self._problem, parent, (1, -1)[way])[0]
         point, direction = parent.point, _ways_down(parent, index)[way]
         size = 0.5 * max(point.scale.amplitude, point.variation)
-        start = finite_step(point, size / peak(point.system.comm, direction) * direction)
+        start = leave(point, direction, size)
         return Search(self._problem, Settings(index, Accelerated(0), max_cycles=25)).run(start)
 
     def _up(self, parent: Found, way: int) -> Found | None:
