@@ -1,0 +1,61 @@
+"""Arrays that carry their first and second derivatives."""
+
+
+def _sum(*terms):
+    """The sum of (factor, {key: array}) pairs, where a missing key is zero."""
+    total = {}
+    for factor, entries in terms:
+        for key, entry in entries.items():
+            total[key] = total[key] + factor * entry if key in total else factor * entry
+    return total
+
+
+def _outer(a, b):
+    return {(i, j): x * y for i, x in a.items() for j, y in b.items()}
+
+
+class Jet:
+    """A value, its derivatives `first[i]`, and its second derivatives `second[i, j]`."""
+
+    __array_ufunc__ = None  # so that array * jet comes here
+
+    def __init__(self, value, first=None, second=None):
+        self.value, self.first, self.second = value, first or {}, second or {}
+
+    def __add__(self, other):
+        if not isinstance(other, Jet):
+            return Jet(self.value + other, self.first, self.second)
+        return Jet(
+            self.value + other.value,
+            _sum((1, self.first), (1, other.first)),
+            _sum((1, self.second), (1, other.second)),
+        )
+
+    def __mul__(self, other):
+        if not isinstance(other, Jet):
+            if isinstance(other, float) and other == 0:
+                return Jet(0 * self.value)
+            other = Jet(other)
+        return Jet(
+            self.value * other.value,
+            _sum((other.value, self.first), (self.value, other.first)),
+            _sum(
+                (other.value, self.second),
+                (self.value, other.second),
+                (1, _outer(self.first, other.first)),
+                (1, _outer(other.first, self.first)),
+            ),
+        )
+
+    def __pow__(self, p):
+        slope, bend = p * self.value ** (p - 1), p * (p - 1) * self.value ** (p - 2)
+        second = _sum((slope, self.second), (bend, _outer(self.first, self.first)))
+        return Jet(self.value**p, _sum((slope, self.first)), second)
+
+    def __sub__(self, other):
+        return self + -1 * other
+
+    def __truediv__(self, number):
+        return self * (1 / number)
+
+    __radd__, __rmul__ = __add__, __mul__
