@@ -23,6 +23,10 @@ class ConvergenceError(RuntimeError):
         self.state = state
 
 
+class UndefinedHessian(ConvergenceError):
+    """The Hessian is NaN at a field where the energy and its gradient are not."""
+
+
 class ResultWarning(UserWarning):
     """A result stands, but with a reservation that the message explains."""
 

@@ -1,7 +1,7 @@
 """Agreement between ranks, and reductions over fields that are held as local NumPy arrays."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -85,6 +85,46 @@ def peak(comm: Comm, values: Array) -> float:
     """The largest magnitude on any rank; infinite if any value is not finite."""
     local = np.abs(values).max(initial=0.0)
     return float(total(comm, local if np.isfinite(local) else np.inf, MPI.MAX))
+
+
+def ask_nearby(
+    comm: Comm,
+    points: Array,
+    queries: Array,
+    radii: Array,
+    answer: Callable[[Array], tuple[Array, Array]],
+    width: int,
+) -> tuple[Array, Array]:
+    """Put a question about places to the ranks that are near each, and keep the nearest answer.
+
+    Args:
+        comm: The communicator.
+        points: What this rank holds. A query goes only to ranks whose bounding box it touches.
+        queries: The places that this rank asks about.
+        radii: How far from each to look.
+        answer: Maps places to a distance for each, and a row of `width` numbers.
+        width: The length of those rows.
+
+    Returns:
+        For each query the least distance, infinite if no rank is near, and its row.
+    """
+    boxes = comm.allgather(
+        (points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))
+    )
+    margin = radii[:, None]
+    asked = [
+        np.flatnonzero(np.all((queries + margin >= low) & (queries - margin <= high), axis=1))
+        for low, high in boxes
+    ]
+    answers = [
+        answer(received) if len(received) else (np.empty(0), np.empty((0, width)))
+        for received in comm.alltoall([queries[which] for which in asked])
+    ]
+    best, found = np.full(len(queries), np.inf), np.zeros((len(queries), width))
+    for which, (distance, row) in zip(asked, comm.alltoall(answers), strict=True):
+        closer = distance < best[which]
+        best[which[closer]], found[which[closer]] = distance[closer], row[closer]
+    return best, found
 
 
 def report(comm: Comm, line: str) -> None:

@@ -6,134 +6,98 @@ gradients accelerate those steps on the quadratic model, inside a trust region o
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-
-from mpi4py import MPI
 
 import numpy as np
 
-from fem_imf.algebra.inverse import Inverse, Restricted
-from fem_imf.algebra.operator import Operator
+from fem_imf.algebra.inverse import Factors, Inverse, Restricted
+from fem_imf.algebra.krylov import Correction, conjugate_gradients
+from fem_imf.algebra.operator import EPSILON, Operator
 from fem_imf.algebra.shifted import convexify
-from fem_imf.algebra.sparse import LinearMap
-from fem_imf.parallel import Array, Comm, dot, peak, total
+from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.scale import Scale
+
+_MARGIN = 0.01  # the lowest eigenvalue of B, as a fraction of a typical one
+_SAFETY = 1.15  # on an estimate of the lowest eigenvalue
+# How far the field may move, in amplitudes, before B is made again, and before the model's H is.
+_KEEP_FACTORS, _KEEP_HESSIAN = 0.15, 0.05
+# The share of the predicted fall that takes a step, that keeps the radius, and that widens it.
+_TAKEN, _FAIR, _GOOD = 0.01, 0.25, 0.6
+_SHRINK, _WIDEN = 0.35, 2.5
+_SMALL_STEP = 1e-3  # in amplitudes; below it, a difference of energies would be mostly round-off
+_TINY_STEP = 1e-6  # and below this, the model is better than any test of it
+_MOST_AT_EDGE = 100  # steps that the edge of the energy's domain cuts short; they are not counted
+_STALE = 40  # iterations of conjugate gradients, beyond which a new factorisation is cheaper
+_MOST_RETURNS = 3  # to the floor of a curved valley, after one step
 
 
 def _first_shift(point: Point, scale: Scale) -> float:
     """A guess from the curvature along the field itself, which is often near the min-mode."""
-    space = point.system.space
-    field = space.project(point.x)
-    square = dot(space.comm, field, space.mass(field))
-    curvature = dot(space.comm, field, point.hessian(field)) / square if square else 0.0
-    return max(-1.5 * curvature, 0.1 * scale.stiffness)
+    comm, field = point.system.comm, point.system.space.project(point.x)
+    square = dot(comm, field, scale.metric(field))
+    curvature = dot(comm, field, point.hessian(field)) / square if square else 0.0
+    return max(-1.5 * curvature, 10 * _MARGIN * scale.stiffness)
 
 
 class ConvexPart:
     """B⁻¹, kept for as long as the field stays near the one that it was made at.
 
     Attributes:
-        surprised: Whether the last call found an eigenvalue well below the one it was told of.
+        found_lower: Whether the last call met an eigenvalue well below the one it was told of.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, factors: Factors) -> None:
+        self._factors = factors
         self._inverse: Inverse | None = None
-        self._made_at = np.empty(0)
+        self._made_at = self._weights = np.empty(0)
         self._shift = self._wanted = 0.0
-        self.surprised = False
+        self.found_lower = False
 
     def at(self, point: Point, scale: Scale, lowest: float | None = None) -> Inverse:
-        """The preconditioner for a point, given an estimate of the lowest L² eigenvalue."""
-        comm, margin = point.system.comm, 0.01 * scale.stiffness
-        self.surprised = False
+        """The preconditioner for a point, given an estimate of the lowest eigenvalue."""
+        margin, self.found_lower = _MARGIN * scale.stiffness, False
         if lowest is not None:
-            wanted = max(-1.15 * lowest, 0.0) + margin
+            wanted = max(-_SAFETY * lowest, 0.0) + margin
         else:
             wanted = max(self._shift / 8, margin) if self._shift else _first_shift(point, scale)
-        if self._inverse is not None:
-            moved = peak(comm, point.x - self._made_at) / scale.amplitude
+        if self._inverse is not None and self._inverse is self._factors.get("convex"):
+            moved = scale.size(point.x - self._made_at)
             if lowest is None:
-                snug = self._shift < 6 * wanted or moved < 0.01
+                snug = self._shift < 6 * wanted or moved < _KEEP_HESSIAN / 5
             else:  # unless as little was tried already, and was too little
                 snug = self._shift < 1.5 * wanted or self._wanted < 1.5 * wanted < self._shift / 2
-            if moved < 0.15 and snug:
+            if moved < _KEEP_FACTORS and snug and np.all(self._weights == scale.metric.weights):
                 return self._inverse
-        self.release()
-        self._inverse, self._shift = convexify(point.hessian, wanted)
-        self._made_at, self._wanted = point.x, wanted if lowest is not None else np.inf
-        self.surprised = lowest is not None and self._shift > wanted
+
+        def make() -> Inverse:
+            inverse, self._shift = convexify(point.hessian, wanted, scale.metric)
+            return inverse
+
+        self._inverse = self._factors.renew("convex", make)
+        self._made_at, self._weights = point.x, scale.metric.weights
+        self._wanted = wanted if lowest is not None else np.inf
+        self.found_lower = lowest is not None and self._shift > wanted
         return self._inverse
 
-    def release(self) -> None:
-        """Hand the factorisation back; the next use makes a new one."""
-        if self._inverse is not None:
-            self._inverse.release()
+    def forget(self) -> None:
+        """Make a new one at the next use."""
         self._inverse = None
-
-
-@dataclass(frozen=True)
-class Correction:
-    """A step, the change that the quadratic model predicts, and whether it met the trust region."""
-
-    step: Array
-    predicted: float
-    truncated: bool
-
-
-def conjugate_gradients(
-    comm: Comm,
-    hessian: LinearMap,
-    precondition: LinearMap,
-    gradient: Array,
-    radius: float,
-    reduction: Callable[[float], float],
-) -> Correction:
-    """Steihaug's method. `reduction` maps the size of the step so far to the accuracy wanted."""
-    step, predicted = np.zeros_like(gradient), 0.0
-    residual, direction = gradient, -precondition(gradient)
-    first = square = -dot(comm, residual, direction)
-    for _ in range(400):
-        if not square > 0:
-            break
-        image = hessian(direction)
-        curvature = dot(comm, direction, image)
-        length = square / curvature if curvature > 0 else np.inf
-        size = peak(comm, step + length * direction) if curvature > 0 else np.inf
-        if size > radius:
-            moving = direction != 0
-            room = (radius - np.sign(direction) * step)[moving] / np.abs(direction[moving])
-            length = total(comm, room.min(initial=np.inf), MPI.MIN)
-        step = step + length * direction
-        predicted += length * (length * curvature / 2 - square)
-        if size > radius:
-            return Correction(step, predicted, True)
-        residual = residual + length * image
-        smoothed = precondition(residual)
-        square, before = dot(comm, residual, smoothed), square
-        if square <= reduction(size) ** 2 * first:
-            break
-        direction = square / before * direction - smoothed
-    return Correction(step, predicted, False)
 
 
 class Relaxation:
     """Trust-region minimisation, with its radius and its preconditioner carried between calls.
 
     Attributes:
-        scale: The problem's units; the owner keeps them current.
-        radius: The largest change of the field that the next step may make.
+        scale: The fields' units; the owner keeps them current.
+        radius: The trust radius, as a fraction of the point's extents.
+        largest: The most that it may grow to.
         convex: The preconditioner.
     """
 
-    def __init__(self, point: Point, scale: Scale) -> None:
-        self.scale = scale
-        self.radius = 0.5 * self.reach(point)
-        self.convex = ConvexPart()
-
-    def reach(self, point: Point) -> float:
-        """A large change of the field."""
-        return max(self.scale.amplitude, point.variation)
+    def __init__(self, scale: Scale, factors: Factors) -> None:
+        self.scale, self.radius, self.largest = scale, 0.5, 1.0
+        self.convex = ConvexPart(factors)
+        self._at_edge = False
 
     def run(
         self,
@@ -144,85 +108,118 @@ class Relaxation:
         steps: int,
         lowest: float | None = None,
         nearby: Point | None = None,
-        spring: float = 0.0,
-        leash: float = np.inf,
-        watch: Callable[[Point, float], None] | None = None,
+        growth: float = np.inf,
+        travel: float = np.inf,
+        watch: Callable[[Point, Array], None] | None = None,
     ) -> tuple[Point, bool]:
-        """Minimise F + spring/2 ‖φ - φ₀‖² over the variations with `rows` · δ = 0.
+        """Minimise F over the variations with `rows` · δ = 0.
 
         Args:
-            point: The start φ₀.
+            point: The start.
             rows: The constraints.
-            target: The norm of the constrained gradient at which to stop.
+            target: The `Scale.error` of the constrained gradient at which to stop.
             steps: The most steps to take.
-            lowest: An estimate of the lowest L² eigenvalue.
+            lowest: An estimate of the lowest eigenvalue, in the scale's metric.
             nearby: A point whose Hessian is at hand, and will do while the field is close to it.
-            spring: The weight of the proximal term, in the problem's metric.
-            leash: Stop early once a step that was cut short has widened the field's range by this.
-            watch: Called with the point and the constrained residual after each step.
+            growth: Stop once a step that was cut short has widened a field's range by this
+                fraction of its extent.
+            travel: Or once it has taken the field this many extents from the start.
+            watch: Called with the point and the constrained gradient after each step.
 
         Returns:
             The last point, and whether it met the target.
         """
-        system, comm, amplitude = point.system, point.system.comm, self.scale.amplitude
-        frozen, pull = nearby or point, np.zeros_like(point.x)
-        origin, strayed, inverse = point, False, None
-        restricted: Restricted | None = None
-        fresh, taken, before = False, False, np.inf
-        for count in range(steps + 1):
-            drift = peak(comm, point.x - frozen.x) / amplitude
-            if restricted is not None:
-                residual = system.norm(restricted.unbalanced(point.gradient + pull))
-                if taken and watch is not None:
-                    watch(point, residual)
-                if residual <= target or count == steps or strayed:
-                    return point, residual <= target
-                fresh = residual > 0.1 * before or not taken
-            if drift > 0.05 or (fresh and drift > 1e-6):
+        comm, scale, spread = point.system.comm, self.scale, point.system.space.fields.spread
+        widest = point.variations + growth * point.extents(scale)
+        start, frozen, slow, inverse = point, nearby or point, False, None
+        for _ in range(_MOST_AT_EDGE):
+            if self._at_edge:  # there the curvature changes by orders of magnitude in any step
+                self.convex.forget()
+            elif (steps := steps - 1) < 0:
+                break
+            drift = scale.size(point.x - frozen.x)
+            if drift > _KEEP_HESSIAN or ((slow or self._at_edge) and drift > 0):
                 frozen, drift = point, 0.0
-            current = self.convex.at(frozen, self.scale, lowest)
-            if current is not inverse:
+            if (current := self.convex.at(frozen, scale, lowest)) is not inverse:
                 inverse, restricted = current, Restricted(comm, current, rows)
-            assert restricted is not None
-            gradient = restricted.unbalanced(point.gradient + pull)
-            before = residual if count else system.norm(gradient)
-            if before <= target:
+            gradient = restricted.unbalanced(point.gradient)
+            if (before := scale.error(gradient)) <= target:
                 return point, True
-            needed = 0.3 * target / before
+
+            def reduction(
+                size: float, floor: float = 0.3 * target / before, far: float = drift
+            ) -> float:
+                """A step need be no more exact than its model, whose error grows with its size."""
+                return max(floor, min(0.1, 0.2 * (far + size * self.radius)), 1e-8)
+
+            bounds = self.radius * spread(point.extents(scale))
             correction = conjugate_gradients(
-                comm,
-                _with_spring(frozen.hessian, system.gram, spring),
-                restricted,
-                gradient,
-                self.radius,
-                lambda size: max(needed, min(0.1, 0.2 * (drift + size / amplitude)), 1e-8),  # noqa: B023
+                comm, frozen.hessian, restricted, gradient, bounds, reduction
             )
-            trial = point.moved(correction.step)
-            tug = spring * system.gram(correction.step) if spring else 0 * pull
-            taken = self._accept(point, trial, correction, pull + tug / 2)
-            if taken:
-                point, pull = trial, pull + tug
-                strayed = correction.truncated and point.variation > origin.variation + leash
-        raise AssertionError("unreachable")
+            if correction.iterations > _STALE:
+                self.convex.forget()
+            trial = self._try(point, correction, frozen.hessian, restricted)
+            if trial is None:
+                slow = True
+                continue
+            point, gradient = trial, restricted.unbalanced(trial.gradient)
+            if watch is not None:
+                watch(point, gradient)
+            if (after := scale.error(gradient)) <= target:
+                return point, True
+            if correction.truncated and (
+                np.any(point.variations > widest)
+                or start.fraction(point.x - start.x, scale) > travel
+            ):
+                break
+            slow = after > 0.1 * before
+        return point, False
 
-    def _accept(self, point: Point, trial: Point, correction: Correction, pull: Array) -> bool:
-        comm, step = point.system.comm, correction.step
-        size = peak(comm, step)
-        if not correction.predicted < 0:
-            return False
-        if not trial.finite:
-            ratio = -np.inf
-        elif size < 1e-3 * self.scale.amplitude:  # a difference of energies would be round-off
-            ratio = dot(comm, (point.gradient + trial.gradient) / 2 + pull, step)
-            ratio /= correction.predicted
-        else:
-            ratio = (trial.energy - point.energy + dot(comm, pull, step)) / correction.predicted
-        if ratio < 0.25 and size > 1e-6 * self.scale.amplitude:
-            self.radius = 0.35 * size
-        elif ratio > 0.6 and correction.truncated:
-            self.radius = min(2.5 * self.radius, self.reach(point))
-        return bool(ratio > 0.01 or (size <= 1e-6 * self.scale.amplitude and trial.finite))
+    def _try(
+        self, point: Point, correction: Correction, hessian: Operator, inverse: Inverse
+    ) -> Point | None:
+        """Take a step if the energy falls enough, and set the radius by how well it did."""
+        comm, scale, predicted = point.system.comm, self.scale, correction.predicted
+        self._at_edge = False
+        if not predicted < 0:
+            return None
+        size, trial = point.fraction(correction.step, scale), point.moved(correction.step)
+        if cut := not trial.finite:
+            trial = point.moved_within(correction.step)
+            step = trial.x - point.x
+            predicted = dot(comm, step, point.gradient + hessian(step) / 2)
+        if not (trial.finite and predicted < 0):
+            self.radius = _SHRINK * size
+            return None
+        self._at_edge = cut
+        if scale.size(correction.step) <= _TINY_STEP:
+            return trial
+        size = point.fraction(trial.x - point.x, scale)
+        ratio = self._fall(point, trial) / predicted
+        if ratio < _FAIR:
+            # A straight step leaves a curved valley. One more solve takes it back to the floor.
+            expected = point.gradient + hessian(trial.x - point.x)
+            for _ in range(_MOST_RETURNS):
+                back = -inverse(trial.gradient - expected)
+                if (
+                    point.fraction(back, scale) > size / 2
+                    or not (other := trial.moved(back)).finite
+                ):
+                    break
+                if (better := self._fall(point, other) / predicted) <= ratio:
+                    break
+                trial, ratio = other, better
+                if ratio > _GOOD:
+                    break
+        if ratio < _FAIR:  # to the minimum of the parabola that fits, within reason
+            self.radius = max(min(_SHRINK, 0.5 / (1 - ratio)), _SHRINK**3) * size
+        elif ratio > _GOOD and correction.truncated and not cut:
+            self.radius = min(_WIDEN * self.radius, self.largest)
+        return trial if ratio > _TAKEN else None
 
-
-def _with_spring(hessian: Operator, gram: LinearMap, spring: float) -> LinearMap:
-    return (lambda x: hessian(x) + spring * gram(x)) if spring else hessian
+    def _fall(self, point: Point, trial: Point) -> float:
+        """The change of the energy; by the trapezoidal rule where a difference would not do."""
+        step, change = trial.x - point.x, trial.energy - point.energy
+        if self.scale.size(step) > _SMALL_STEP and abs(change) > 1e3 * EPSILON * abs(point.energy):
+            return change
+        return dot(point.system.comm, (point.gradient + trial.gradient) / 2, step)

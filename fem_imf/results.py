@@ -63,11 +63,13 @@ class State:
         phi: The field, a `Function`.
         energy: F.
         residual: ‖δF‖ in L², or ‖ΔδF‖ in H⁻¹.
-        tolerance: The bound that the residual was held to.
+        tolerance: The `tol` that the residual was held to. Without one, the residual that a
+            search aims for, or what round-off left. `correction` decides, and this does not.
         converged: Whether the field is stationary and, after a search, has the index asked for.
         index: The number of unstable directions, symmetry modes apart.
         index_check: How the index was found: "inertia", "block eigensolve", "lower bound" (there
-            are more than were counted) or "unchecked" (a checkpoint; `index` is then -1).
+            are more than were counted) or "unchecked" (a checkpoint; `index` is then -1). Where
+            the evidence is weak, it goes on with ", not proven: " and the cause.
         zero_modes: The number of symmetry modes.
         unresolved: The number of other eigenvalues whose sign the mesh does not resolve.
         eigenvalues: The lowest ones in the problem's metric, ascending, zero modes included.
@@ -75,7 +77,7 @@ class State:
         history: The guess and each cycle of the search; empty after `analyze`.
         work: The counts of costly operations.
         seconds: The time taken.
-        settings: The versions and settings that made this state.
+        settings: The versions and settings that made this state, and the check's findings.
     """
 
     phi: Any
@@ -100,6 +102,16 @@ class State:
         return max(len(self.history) - 1, 0)
 
     @property
+    def correction(self) -> float:
+        """Newton's correction beside the field's own size, in the field where that is largest."""
+        return self.settings.get("correction", float("nan"))
+
+    @property
+    def left_out(self) -> tuple[tuple[float, str], ...]:
+        """The eigenvalue of each mode whose sign does not decide the index, and the reason."""
+        return self.settings.get("left_out", ())
+
+    @property
     def kind(self) -> str:
         """What this is, in words."""
         if not self.converged:
@@ -111,13 +123,15 @@ class State:
 
     def __str__(self) -> str:
         unresolved = f", {self.unresolved} unresolved" if self.unresolved else ""
+        correction = "" if np.isnan(self.correction) else f", correction {self.correction:.0e}"
         return "\n".join(
             [
                 f"State: {self.kind}",
                 f"  energy       {self.energy:.10g}",
-                f"  residual     {self.residual:.2e} (tolerance {self.tolerance:.1e})",
+                f"  residual     {self.residual:.2e} (tolerance {self.tolerance:.1e}){correction}",
                 f"  index        {self.index} ({self.index_check}), "
                 f"{self.zero_modes} zero modes{unresolved}",
+                *(f"  left out     {value:.3g}: {reason}" for value, reason in self.left_out),
                 "  eigenvalues  " + ", ".join(f"{value:.6g}" for value in self.eigenvalues),
                 f"  cost         {self.cycles} cycles, {self.work.factorizations} factorisations, "
                 f"{self.work.solves} solves, {self.work.gradients} gradients, {self.seconds:.2g} s",

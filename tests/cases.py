@@ -4,9 +4,11 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
-from ufl import dx, exp, grad, inner
+from scipy.spatial import Delaunay
+from ufl import div, dx, exp, grad, inner
 
 import fem_imf as imf
 
@@ -55,6 +57,39 @@ def integral(form):
 
 def largest(values):
     return COMM.allreduce(np.max(values, initial=-np.inf), MPI.MAX)
+
+
+def stiff(u):
+    """The usual gradient term."""
+    return inner(grad(u), grad(u)) / 2
+
+
+def double_well(u, kappa=1.0, tilt=0.0):
+    return kappa**2 * stiff(u) + (u**2 - 1) ** 2 / 4 - tilt * u
+
+
+def swift_hohenberg(u):
+    return ((u + div(grad(u))) ** 2 / 2 + u**4 / 4 - 0.15 * u**2) * dx
+
+
+def constants(V, *values):
+    return [fem.Constant(V.mesh, float(value)) for value in values]
+
+
+def triangulated(points, cells, degree=2, shape=()):
+    """A space on the plane triangles that every rank describes."""
+    keep = slice(None if COMM.rank == 0 else 0)
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    domain = mesh.create_mesh(COMM, np.array(cells, np.int64)[keep], element, points[keep])
+    return fem.functionspace(domain, ("Lagrange", degree, shape))
+
+
+def oval(stretch=1.0, rings=6, degree=2):
+    """The unit disk from rings of points, stretched along x."""
+    angles = [np.linspace(0, 2 * np.pi, 7 * k, endpoint=False) + k for k in range(1, rings + 1)]
+    z = np.concatenate([[0], *(k / rings * np.exp(1j * a) for k, a in enumerate(angles, 1))])
+    points = np.column_stack([z.real, z.imag])
+    return triangulated(points * [stretch, 1], Delaunay(points).simplices, degree)
 
 
 def lane_emden(u):

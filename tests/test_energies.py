@@ -3,6 +3,7 @@
 import basix.ufl
 import numpy as np
 import pytest
+import ufl
 from cases import (
     BOX,
     COMM,
@@ -12,16 +13,20 @@ from cases import (
     PERIODIC_NUCLEUS,
     ROOT,
     central_dip,
+    double_well,
     field,
     integral,
     lane_emden,
     largest,
     line,
+    stiff,
+    triangulated,
     wall_dip,
     walls,
 )
 from dolfinx import fem, mesh
 from scipy.integrate import solve_bvp
+from scipy.spatial import Delaunay
 from ufl import Measure, SpatialCoordinate, avg, div, dS, dx, grad, inner, ln, tr
 
 import fem_imf as imf
@@ -262,3 +267,67 @@ def test_a_change_of_constants_is_taken_up():
         root = np.sqrt(float(kappa))
         expected = float(value) ** 2 * root * np.tanh(0.5 / root)
         assert imf.find_minimum(problem, 0).energy == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("part", [lambda u: u.sub(1), lambda u: u.split()[1]])
+def test_a_component_taken_as_dolfinx_does(part):
+    problem = imf.Problem(line(8, shape=(2,)), lambda u: (stiff(u) + inner(u, u) - part(u)) * dx)
+    state = imf.find_minimum(problem, 0.3)
+    assert [integral(state.phi[i] * dx) for i in range(2)] == pytest.approx([0, 0.5])
+
+
+def test_a_ufl_variable_with_its_derivative_and_its_laplacian():
+    def energy(phi):
+        c = ufl.variable(phi)
+        return (div(grad(c)) ** 2 / 2 + ufl.diff((c - 1) ** 3 / 6, c)) * dx
+
+    state = imf.analyze(imf.Problem(line(40), energy), 1.0, modes=2)
+    assert state.converged and state.eigenvalues == pytest.approx([1, 1 + np.pi**4], rel=1e-5)
+
+
+@pytest.mark.parametrize("ripple", [0.0, 0.1])
+@pytest.mark.parametrize("measure", [dx, dx(degree=6)])
+def test_a_coefficient_at_quadrature_points(ripple, measure):
+    V = line(60)
+    depth = fem.Function(
+        fem.functionspace(V.mesh, basix.ufl.quadrature_element("interval", degree=6))
+    )
+    depth.interpolate(lambda x: 1 + ripple * np.cos(4 * np.pi * x[0]))
+
+    def search(c):
+        energy = lambda u: c * double_well(u, 0.1) * measure  # noqa: E731
+        problem = imf.Problem(V, energy, mean=0.0, periodic=[(1.0,)])
+        return imf.find_minimum(problem, lambda x: np.cos(2 * np.pi * x[0]))
+
+    state = search(depth)
+    formula = 1 + ripple * ufl.cos(4 * np.pi * SpatialCoordinate(V.mesh)[0])
+    assert state.energy == pytest.approx(search(formula).energy)
+    assert state.zero_modes == (ripple == 0)
+
+
+@pytest.mark.ranks3
+def test_a_mesh_that_is_moved_after_the_problem_was_made():
+    V = line(50, length=2.5)
+    problem = imf.Problem(V, GL(1.0))
+    assert imf.find_saddle(problem, 0.1).energy == pytest.approx(0.625)
+    V.mesh.geometry.x[:] *= 2
+    assert imf.find_saddle(problem, lambda x: x[0] - 2).energy == pytest.approx(LAYER_ON_5)
+
+
+@pytest.mark.ranks3
+def test_a_hexagonal_cell_from_two_lattice_vectors():
+    steps = np.exp(1j * np.pi / 3 * np.arange(6))
+    z = {
+        np.round(a * p + b * q, 9)
+        for p, q in zip(steps, np.roll(steps, 1), strict=True)
+        for a in range(5)
+        for b in range(5 - a)
+    }
+    points = np.array(sorted((w.real / 4, w.imag / 4) for w in z))
+    cells = Delaunay(points).simplices
+    sides = points[cells[:, 1:]] - points[cells[:, :1]]
+    V = triangulated(points, cells[abs(np.linalg.det(sides)) > 1e-3])
+    lattice = [(1.5, np.sqrt(0.75)), (0, np.sqrt(3))]
+    problem = imf.Problem(V, lambda u: (stiff(u) + u**2 / 2) * dx, periodic=lattice)
+    expected = [1] + 6 * [1 + (4 * np.pi / 3) ** 2]
+    assert imf.analyze(problem, 0.0, modes=7).eigenvalues == pytest.approx(expected, rel=2e-3)

@@ -157,3 +157,15 @@ def test_a_missing_dolfinx_gets_the_cure():
     script = "import sys; sys.modules['dolfinx'] = None; import fem_imf"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert 'pip install ".[dolfinx]"' in result.stderr
+
+
+@pytest.mark.parametrize("cells", [4, 30])
+def test_a_function_of_another_mesh(cells):
+    foreign, V = fem.Function(line(cells)), line(8)
+    for use in (
+        lambda: imf.analyze(imf.Problem(V, GL), 1 - foreign),
+        lambda: imf.Problem(V, lambda u: GL(u) + foreign * u * dx(V.mesh)),
+        lambda: imf.Problem(V, GL, symmetries=[lambda u: foreign * u]),
+    ):
+        with pytest.raises(imf.InputError, match="another mesh"):
+            use()

@@ -22,7 +22,7 @@ LAYERS = [
     ["problem"],
     ["results", "models"],
     ["relaxation"],
-    ["spectrum"],
+    ["check"],
     ["methods", "output"],
     ["tasks"],
     ["__init__"],

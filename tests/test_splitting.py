@@ -8,10 +8,11 @@ from test_paper_steps import METRICS, first_cycle, on_grid, problem
 from ufl import dx, grad, inner
 
 import fem_imf as imf
+from fem_imf.algebra.inverse import Factors
 from fem_imf.methods.auxiliary import Auxiliary
-from fem_imf.methods.base import Goal
+from fem_imf.methods.base import SearchContext
 from fem_imf.methods.flow import Iterate
-from fem_imf.problem.fields import as_point
+from fem_imf.problem.guesses import as_point
 
 
 def interface(phi):
@@ -67,15 +68,16 @@ def test_l_never_rises_for_any_field_direction_and_time_step(metric, splittings,
         anchor = as_point(system, waves(rng, 1.0))
         direction = system.space.project(as_point(system, waves(rng, 1.0)).x)
         auxiliary = Auxiliary(
-            anchor, direction[None] / system.length(direction), method.alpha, method.beta
+            anchor, direction[None] / system.metric.length(direction), method.alpha, method.beta
         )
-        run = method.start(case, anchor, Goal(1, anchor.scale, 1e-8, lambda *_: None))
+        context = SearchContext(1, anchor.scale, 1e-8, lambda *_: None, Factors())
+        run = method.start(case, anchor, context)
         iterate = Iterate(anchor, *auxiliary.evaluate(anchor))
         for _ in range(3):
             before, iterate = iterate, run.step(auxiliary, iterate)
             assert np.abs(on_grid(system.function(iterate.point.x))).max() < convex_range
             assert iterate.value < before.value
-        run.release()
+        context.factors.discard()
 
 
 @METRICS

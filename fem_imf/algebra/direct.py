@@ -1,4 +1,4 @@
-"""Direct solves with an operator plus a multiple of a metric, as one sparse mixed system.
+"""Direct solves with an operator, as one sparse mixed system.
 
 With A the sparse part, c K M⁻¹ K the Laplacian's and s M K⁺ M the nonlocal one, the matrix is
 
@@ -22,7 +22,7 @@ import numpy as np
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.solvers import Factorization
-from fem_imf.algebra.space import L2, Space
+from fem_imf.algebra.space import Layout, Space
 from fem_imf.algebra.sparse import Numbering, allocate
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, peak
@@ -32,30 +32,39 @@ from fem_imf.parallel import Array, peak
 class _Blocks:
     """The upper triangle of a mixed system, and what its auxiliary fields add to the inertia."""
 
+    layout: Layout
     fields: list[Numbering]
     values: dict[tuple[int, int], Array]
     negatives: int = 0
     log_determinant: float = 0.0
 
-    def eliminate(self, field: Numbering, coupling: Array, diagonal: Array, weight: float) -> None:
-        """Add a field whose elimination gives weight · coupling diagonal⁻¹ coupling."""
-        k = len(self.fields)
+    def eliminate(
+        self, field: Numbering, sizes: Array, coupling: Array, diagonal: Array, weights: Array
+    ) -> None:
+        """Add unknowns whose elimination gives weights · coupling diagonal⁻¹ coupling.
+
+        `sizes` and `weights` have an entry for each field of the problem.
+        """
+        k, by_entry = len(self.fields), self.layout.by_entry
         self.fields.append(field)
         # Scaled so that both ends of the coupling have the magnitude of the term that it makes.
-        scale = abs(weight) * peak(field.comm, coupling) / peak(field.comm, diagonal)
-        self.values[0, k] = scale * coupling
-        self.values[k, k] = -(scale**2 / weight) * diagonal
-        self.negatives += field.total if weight > 0 else 0
-        self.log_determinant += field.total * math.log(scale**2 / abs(weight))
+        ratio = peak(field.comm, coupling) / peak(field.comm, diagonal)
+        pivots = np.where(weights != 0, weights, 1.0) * ratio**2
+        self.values[0, k] = by_entry(abs(weights) * ratio) * coupling
+        self.values[k, k] = -by_entry(pivots) * diagonal
+        self.negatives += int(sizes @ (pivots > 0))
+        self.log_determinant += float(sizes @ np.log(abs(pivots)))
 
 
-def _blocks(operator: Operator, shift: float, metric: str) -> _Blocks:
-    layout = operator.space.layout
+def _blocks(operator: Operator, units: Array) -> _Blocks:
+    """The mixed system, with each field counted in a unit of its own so that pivots compare."""
+    space, layout = operator.space, operator.space.layout
     free, mass, stiffness = layout.free, layout.mass, layout.stiffness
-    local = operator.sparse + shift * mass if metric == L2 else operator.sparse
-    blocks = _Blocks([free], {(0, 0): local})
+    factors = layout.by_entry(units) * layout.by_entry(units, "columns")
+    local = factors * operator.sparse
+    blocks = _Blocks(layout, [free], {(0, 0): local})
     if not operator.uniform:
-        cross, bending = operator.values(operator.cross), operator.values(operator.bending)
+        cross, bending = (factors * operator.values(b) for b in (operator.cross, operator.bending))
         ratio = peak(free.comm, stiffness) / peak(free.comm, mass)
         size = max(peak(free.comm, b) for b in (local, ratio * cross, ratio**2 * bending))
         scale = size / peak(free.comm, stiffness)
@@ -69,11 +78,13 @@ def _blocks(operator: Operator, shift: float, metric: str) -> _Blocks:
         blocks.negatives = free.total
         blocks.log_determinant = 2 * free.total * math.log(scale * ratio)
     elif operator.bending:
-        blocks.eliminate(free, stiffness, mass, float(operator.bending))
-    long_range = operator.long_range + (0.0 if metric == L2 else shift)
-    if long_range:
+        blocks.eliminate(free, space.fields.sizes, stiffness, mass, units**2 * operator.bending)
+    if np.any(operator.long_range):
         assert layout.potential is not None
-        blocks.eliminate(layout.potential, mass, stiffness, long_range)
+        sizes = space.potential_fields.sizes
+        blocks.eliminate(
+            layout.potential, sizes, mass, layout.laplace, units**2 * operator.long_ranges
+        )
     return blocks
 
 
@@ -116,15 +127,17 @@ class _MixedSystem:
 
 
 class DirectInverse(Inverse):
-    """(operator + shift · G)⁻¹ by LDLᵀ, before the mass constraint.
+    """An operator's inverse by LDLᵀ, before the mass constraint.
 
     Raises:
         SingularError: The matrix has a zero pivot.
     """
 
-    def __init__(self, operator: Operator, shift: float, metric: str) -> None:
+    def __init__(self, operator: Operator) -> None:
         self._space = space = operator.space
-        blocks = _blocks(operator, shift, metric)
+        units = operator.field_weights**-0.5
+        self._units = space.fields.spread(units)
+        blocks = _blocks(operator, units)
         self._key = tuple(map(id, blocks.fields)), tuple(blocks.values)
         self._system = space.idle.pop(self._key, None)
         if self._system is None:
@@ -133,15 +146,15 @@ class DirectInverse(Inverse):
             self._system.refactorize(blocks)
         space.work.factorizations += 1
         solver = self._system.solver
-        solver.check()
         self.negatives = solver.negatives - blocks.negatives
         self.log_determinant = solver.log_determinant - blocks.log_determinant
+        self.log_determinant -= 2 * float(space.fields.sizes @ np.log(units))
 
     def __call__(self, b: Array) -> Array:
         self._space.work.solves += 1
         padded = np.zeros(self._system.size)
-        padded[: len(b)] = b
-        return self._system.solver(padded)[: len(b)]
+        padded[: len(b)] = self._units * b
+        return self._units * self._system.solver(padded)[: len(b)]
 
     def release(self) -> None:
         if self._system is not None:
@@ -151,10 +164,10 @@ class DirectInverse(Inverse):
 def require_memory(space: Space, fields: int) -> None:
     """Refuse a factorisation whose estimated size exceeds the memory of the machines in use."""
     layout = space.layout
-    nodes = max(layout.free.total / layout.components, 2)
+    nodes = max(layout.free.total / layout.fields.count, 2)
     # Entries of the factor under nested dissection, on a square or a cube.
     entries = (10 * nodes, 5 * nodes * math.log2(nodes), 11 * nodes ** (4 / 3))
-    needed = 14 * entries[layout.dimension - 1] * (fields * layout.components) ** 2 / 1e9
+    needed = 14 * entries[layout.dimension - 1] * (fields * layout.fields.count) ** 2 / 1e9
     limit = space.options.get("memory_limit")
     if limit is None:
         if needed < 0.5:

@@ -1,7 +1,7 @@
 """SLEPc's eigensolvers on the pencil (H, G), scaled so that units do not matter."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +11,16 @@ from slepc4py import SLEPc
 import numpy as np
 
 from fem_imf.algebra.inverse import Inverse, Restricted
-from fem_imf.algebra.operator import Operator
+from fem_imf.algebra.metric import Metric
+from fem_imf.algebra.operator import EPSILON, Operator
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import LinearMap, Shell, each
 from fem_imf.parallel import Array, Comm, dot
 
 _NO_MORE_VECTORS = {76, 77, 81, 82, 83, 91, 95}  # PETSc's codes for a basis that broke down
+#: The error of a shift-and-invert eigenvalue, relative to its distance from the shift.
+ACCURACY = 1e-6
+_WIDEST = 1e6  # pairs this many times further off than the nearest drown in its round-off
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,11 @@ class Pairs:
     values: Array
     vectors: Array
 
+    @classmethod
+    def none(cls, space: Space) -> "Pairs":
+        """No pairs."""
+        return cls(np.empty(0), np.empty((0, space.size)))
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -34,7 +43,8 @@ class Pairs:
 
     def __add__(self, other: "Pairs") -> "Pairs":
         values = np.concatenate([self.values, other.values])
-        return Pairs(values, np.vstack([self.vectors, other.vectors]))[np.argsort(values)]
+        vectors = np.vstack([self.vectors, other.vectors])
+        return Pairs(values, vectors)[np.argsort(values, kind="stable")]
 
 
 def orthonormalize(comm: Comm, gram: LinearMap, block: Array, cut: float = 1e-12) -> Array:
@@ -55,16 +65,21 @@ def rayleigh_ritz(operator: Operator, gram: LinearMap, block: Array) -> Pairs:
     return Pairs(values, vectors.T @ basis)
 
 
-def all_pairs(operator: Operator, gram: LinearMap, excluded: Array) -> Pairs:
-    """Every eigenpair G-orthogonal to `excluded`, in a space hardly larger than is wanted."""
-    space = operator.space
-    free = space.layout.free
-    units = np.eye(free.total, free.size, -free.offsets[space.comm.rank])
-    units = space.project(units / np.sqrt(space.diagonal))
-    units = units - dot(space.comm, units, each(gram, excluded)) @ excluded
-    values, vectors = np.linalg.eigh(dot(space.comm, units, each(space.mass, units)))
-    kept = vectors[:, len(values) - space.dimension + len(excluded) :]
-    return rayleigh_ritz(operator, gram, kept.T @ units)
+def _whole_basis(gram: Metric, excluded: Array) -> Array:
+    """A G-orthonormal basis of all that is orthogonal to `excluded`, in a space of a few dozen."""
+    space, comm = gram.space, gram.space.comm
+    free, root = space.layout.free, np.sqrt(gram.diagonal)
+    rows = np.vstack([space.mass_rows, each(gram, excluded)]) / root
+    units = np.eye(free.total, free.size, -free.offsets[comm.rank])
+    rows = dot(comm, rows, units)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    # Reflections keep the fields apart where the rows do, and the scaling survives them.
+    allowed = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+    return orthonormalize(comm, gram, allowed.T @ units / root, cut=0.0)
+
+
+class _Breakdown(Exception):
+    """The eigensolver's basis broke down."""
 
 
 @contextmanager
@@ -81,10 +96,13 @@ def _solver(space: Space, a: LinearMap, b: LinearMap, solve: LinearMap) -> Itera
     shells[2].precondition(transform.getKSP())
     try:
         yield eps
-    except PETSc.Error:
+    except (PETSc.Error, SystemError) as error:  # the second, if SLEPc fails beside a monitor
         for shell in shells:
             if shell.error is not None:
                 raise shell.error from None
+        cause = error if isinstance(error, PETSc.Error) else error.__cause__
+        if getattr(cause, "ierr", None) in _NO_MORE_VECTORS:
+            raise _Breakdown from None
         raise
     finally:
         for made in (eps, *mats):
@@ -109,22 +127,13 @@ def _converged(space: Space, eps: Any) -> Pairs:
 
 
 def nearest_pairs(
-    operator: Operator,
-    gram: LinearMap,
-    inverse: Inverse,
-    shift: float,
-    count: int,
-    known: Array,
-    start: Array,
-    warm: bool,
+    gram: Metric, inverse: Inverse, count: int, known: Array, start: Array, warm: bool
 ) -> tuple[Pairs, Array]:
-    """Shift-and-invert Krylov–Schur, for a bounded time.
+    """The eigenpairs of (A, G) nearest to zero, by shift-and-invert for a bounded time.
 
     Args:
-        operator: H.
         gram: G.
-        inverse: (H - shift · G)⁻¹.
-        shift: Where to look.
+        inverse: A⁻¹.
         count: How many eigenpairs to try for.
         known: Eigenvectors to leave out.
         start: The first vector.
@@ -133,67 +142,82 @@ def nearest_pairs(
     Returns:
         The pairs that converged, and estimates of the next nearest eigenvalues.
     """
-    space, comm = operator.space, operator.space.comm
+    space, comm = gram.space, gram.space.comm
     rows = each(gram, known)
 
-    def deflated(x: Array) -> Array:
-        return x - dot(comm, x, rows) @ known if len(known) else x
-
     def solve(b: Array) -> Array:
-        return deflated(inverse(b - dot(comm, b, known) @ rows if len(known) else b))
+        if not len(known):
+            return inverse(b)
+        x = inverse(b - dot(comm, b, known) @ rows)
+        return space.project(x - dot(comm, x, rows) @ known)
 
-    start = deflated(start)
+    if space.dimension - len(known) < 2 * count + 10:
+        basis = _whole_basis(gram, known)
+        images = each(gram, basis)
+        solutions = each(solve, images)
+        inverted, mix = np.linalg.eigh(dot(comm, images, solutions))
+        found, estimates = Pairs(inverted, mix.T @ solutions)[inverted != 0], np.empty(0)
+        found = Pairs(1 / found.values, found.vectors / found.values[:, None])
+    else:
+        try:
+            found, estimates = _krylov_schur(gram, solve, count, len(known), start, warm)
+        except _Breakdown:
+            found, estimates = Pairs.none(space), np.empty(0)
+    near = abs(found.values) <= _WIDEST * abs(found.values).min(initial=np.inf)
+    return found[near], np.append(estimates, found.values[~near])
+
+
+def _krylov_schur(
+    gram: Metric, solve: LinearMap, count: int, deflated: int, start: Array, warm: bool
+) -> tuple[Pairs, Array]:
+    """The largest eigenvalues of solve ∘ G, inverted."""
+    space, comm = gram.space, gram.space.comm
     image = gram(start)
     smoothed = solve(image)
-    image_smoothed = gram(smoothed)
-    weight = dot(comm, smoothed, image_smoothed)
+    weight = dot(comm, smoothed, gram(smoothed))
+    if not 0 < weight < np.inf:
+        raise _Breakdown
     unit = np.sqrt(dot(comm, start, image) / weight)  # of eigenvalues
-    weight /= dot(comm, smoothed, smoothed)
+    root = np.sqrt(gram.diagonal)  # SLEPc sees root · x, in which all fields and cells are alike
+    square = dot(comm, root * smoothed, root * smoothed)
+    weight /= square
     estimates: list[float] = []
 
     def watch(_: Any, __: int, converged: int, values: Any, ___: Any) -> None:
-        estimates[:] = [value.real for value in values[converged:]]
+        # A monitor gets the eigenvalues of the transformed operator.
+        estimates[:] = [1 / value.real for value in values[converged:] if value.real]
 
     # G may not see the masses, and round-off in an unseen direction would grow unchecked.
-    masses = (
-        space.mass_rows / np.sqrt(dot(comm, space.mass_rows, space.mass_rows).diagonal())[:, None]
-    )
+    masses = space.mass_rows / root
+    masses = masses / np.sqrt(dot(comm, masses, masses).diagonal())[:, None]
 
-    def inner_product(x: Array) -> Array:
-        if not len(masses):
-            return gram(x) / weight
-        return space.project_dual(gram(space.project(x))) / weight + dot(comm, masses, x) @ masses
+    def inner_product(y: Array) -> Array:
+        image = space.project_dual(gram(space.project(y / root))) / (weight * root)
+        return image + dot(comm, masses, y) @ masses if len(masses) else image
 
-    with _solver(
-        space,
-        lambda x: (operator(x) - shift * gram(x)) / (unit * weight),
-        inner_product,
-        lambda b: unit * weight * solve(b),
-    ) as eps:
-        room = space.dimension - len(known)
+    def inverse(b: Array) -> Array:
+        return unit * weight * root * solve(root * b)
+
+    # With its shift at zero, the transformation never applies the first matrix.
+    with _solver(space, inner_product, inner_product, inverse) as eps:
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
         eps.setTarget(0.0)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        eps.setDimensions(count, min(2 * count + (2 if warm else 6), room - 1))
+        room = space.dimension - deflated - 1
+        eps.setDimensions(count, min(2 * count + (2 if warm else 6), room))
         eps.setPurify(False)
         eps.setMonitor(watch)
-        eps.setInitialSpace(
-            _wrapped(space, smoothed[None] / np.sqrt(dot(comm, smoothed, smoothed)))
-        )
-        with space.options.applied(eps, "spectrum_", {"eps_tol": 1e-6, "eps_max_it": 6}):
+        eps.setInitialSpace(_wrapped(space, root * smoothed[None] / np.sqrt(square)))
+        with space.options.applied(eps, "spectrum_", {"eps_tol": ACCURACY, "eps_max_it": 6}):
             eps.solve()
         found = _converged(space, eps)
-    # Keep only what H and G themselves confirm: a false pair could make up for a skipped one.
-    vectors = deflated(space.project(found.vectors)) / np.sqrt(weight)
-    squares, products = (dot(comm, vectors, each(a, vectors)).diagonal() for a in (gram, operator))
-    claimed = unit * found.values
-    true = (abs(squares - 1) < 1e-4) & (abs(products - shift - claimed) < 1e-2 * abs(claimed))
-    return Pairs(shift + claimed, vectors)[true], shift + unit * np.array(estimates)
+    vectors = space.project(found.vectors / root) / np.sqrt(weight)
+    return Pairs(unit * found.values, vectors), unit * np.array(estimates)
 
 
 def lowest_pairs(
     operator: Operator,
-    gram: LinearMap,
+    gram: Metric,
     preconditioner: Inverse,
     start: Array,
     excluded: Array,
@@ -211,7 +235,7 @@ def lowest_pairs(
         start: At least `count` vectors; their number is the block size.
         excluded: G-orthonormal vectors to stay orthogonal to.
         count: How many pairs are wanted.
-        tolerance: The residual to reach, in the unit of the eigenvalues.
+        tolerance: The residual to reach if round-off allows, in the unit of the eigenvalues.
         iterations: When to give up.
 
     Returns:
@@ -219,15 +243,18 @@ def lowest_pairs(
     """
     space, comm = operator.space, operator.space.comm
     if space.dimension - len(excluded) < 10 * len(start) + 10:
-        return all_pairs(operator, gram, excluded)[:count]
+        return rayleigh_ritz(operator, gram, _whole_basis(gram, excluded))[:count]
     rows = np.vstack([space.mass_rows, each(gram, excluded)])
     directions = np.vstack([space.mass_directions, excluded])
     directions = np.linalg.solve(dot(comm, directions, rows), directions)
     restricted = Restricted(comm, preconditioner, rows[len(space.mass_rows) :])
     first = rayleigh_ritz(operator, gram, start - dot(comm, start, rows) @ directions)
-    root = np.sqrt(space.diagonal)
+    root = np.sqrt(gram.diagonal)
     weight = 1 / dot(comm, root * first.vectors[0], root * first.vectors[0])
     unit = np.abs(first.values).max() + tolerance
+    rounded = EPSILON * operator.magnitude * first.vectors[:count] / root
+    tolerance = max(tolerance, 10 * np.sqrt(dot(comm, rounded, rounded).max() / weight))
+    inexact = gram.conserved.any() and not space.direct  # G is then applied by an iteration
     # The forbidden directions are kept in the pencil, as eigenvectors above all that are wanted.
     masses = weight * dot(comm, root * directions, root * directions).diagonal()
 
@@ -251,7 +278,8 @@ def lowest_pairs(
         return root * (restricted(r - amounts @ rows) + amounts / (10 * unit * masses) @ directions)
 
     pencil = extended(operator, 10 * unit, unit * weight), extended(gram, 1.0, weight)
-    with _solver(space, *pencil, precondition) as eps:
+    found = start[:0]
+    with suppress(_Breakdown), _solver(space, *pencil, precondition) as eps:
         eps.getST().setType(SLEPc.ST.Type.PRECOND)
         eps.getST().setPreconditionerMat(eps.getOperators()[0])
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
@@ -260,7 +288,7 @@ def lowest_pairs(
         eps.setInitialSpace(_wrapped(space, np.sqrt(weight) * root * first.vectors))
         defaults = {
             "eps_type": "gd",  # generalised Davidson, with a LOBPCG-like restart
-            "eps_tol": max(tolerance / unit, 0.0 if space.direct else 1e-6),  # G is inexact
+            "eps_tol": max(tolerance / unit, ACCURACY * inexact),
             "eps_max_it": iterations,
             "eps_ncv": 4 * len(first) + 10,
             "eps_gd_blocksize": count,
@@ -268,13 +296,8 @@ def lowest_pairs(
             "eps_gd_minv": len(first) + 2,
             "eps_gd_plusk": count,
         }
-        try:
-            with space.options.applied(eps, "mode_", defaults):
-                eps.solve()
-        except PETSc.Error as error:
-            if error.ierr not in _NO_MORE_VECTORS:
-                raise
-            return None
+        with space.options.applied(eps, "mode_", defaults):
+            eps.solve()
         found = _converged(space, eps).vectors / root
     if len(found) < count:
         return None

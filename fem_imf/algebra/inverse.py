@@ -1,6 +1,7 @@
 """Inverses, and their low-rank changes: constraints and Sherman–Morrison updates."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -32,6 +33,35 @@ class Inverse(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.release()
+
+
+class Factors:
+    """The one owner of the inverses that a computation keeps, each under the name of its role."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, Inverse] = {}
+
+    def get(self, role: str) -> Inverse | None:
+        """The inverse in a role, if there is one."""
+        return self._kept.get(role)
+
+    def renew(self, role: str, make: Callable[[], Inverse]) -> Inverse:
+        """Put a new inverse in a role. The old one goes first, so that its storage is reused."""
+        self.discard(role)
+        self._kept[role] = make()
+        return self._kept[role]
+
+    def discard(self, *roles: str) -> None:
+        """Release the inverses in these roles, or in all if none is named."""
+        for role in roles or list(self._kept):
+            if role in self._kept:
+                self._kept.pop(role).release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.discard()
 
 
 class Restricted(Inverse):

@@ -1,12 +1,15 @@
 """Iterative solves: algebraic multigrid, and block preconditioners built from it.
 
-The auxiliary fields of a mixed system are eliminated, and its Schur complement is modelled as
-c K M⁻¹ K + a K + b M + s M K⁺ M with numbers fitted to the operator. That is approximated by a
+The auxiliary fields of a mixed system are eliminated, and each field's Schur complement is modelled
+as c K M⁻¹ K + a K + b M + s M K⁺ M with numbers fitted to the operator. That is approximated by a
 product of second-order factors S = (K + θM)⁻¹, each one V-cycle:
 
     second order            S / a                θ = b / a
     second order and H⁻¹    S K S / a            θ = √(s / a), once s outweighs b
     fourth order            S M S / c            θ = √(b / c)
+
+At second order, K is a graph Laplacian with the magnitudes of the operator's own entries, and θM is
+at least the operator's response to a constant. So S follows stiff walls and subdomains.
 """
 
 from dataclasses import dataclass
@@ -16,90 +19,106 @@ from petsc4py import PETSc
 import numpy as np
 
 from fem_imf.algebra.inverse import Inverse
+from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.solvers import MULTIGRID, Solver, reason_name
-from fem_imf.algebra.space import L2, Space
-from fem_imf.algebra.sparse import LinearMap, Shell
+from fem_imf.algebra.sparse import Shell
 from fem_imf.errors import ConvergenceError
-from fem_imf.parallel import Array, dot, total
+from fem_imf.parallel import Array, dot, peak
+
+_LONGEST_WAVE = 10.0  # the lowest eigenvalue of -Δ that matters, in units of the domain's length
+_NONLOCAL = 100.0  # how far s must outweigh b on that wave for the second cycle to pay
+_STALE = 5.0  # a hierarchy serves until a θ or a diagonal entry has changed by this factor
 
 
 @dataclass
 class _Cycle:
-    theta: float
+    theta: Array
+    diagonal: Array
     solver: Solver
 
 
-def _multigrid(space: Space, theta: float) -> Solver:
-    """One V-cycle for K + θM. The last hierarchy is used again if its θ is close enough."""
-    layout = space.layout
-    lowest = 10 / layout.length**2
-    theta = max(theta, lowest)
+def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> Solver:
+    """One V-cycle for K + θM. The last hierarchy is used again if it is close enough."""
+    space, layout = operator.space, operator.space.layout
+    pattern, labels, spread = layout.pattern, layout.fields.labels, layout.fields.spread
+    on_diagonal = pattern.rows == pattern.columns
+    values = -abs(operator.sparse) / layout.by_entry(a)
+    values[on_diagonal] = 0.0
+    if layout.fields.count > 1:
+        values[labels[pattern.rows] != labels[pattern.columns]] = 0.0
+    lumped = layout.row_sums(layout.mass * on_diagonal)
+    lumped *= space.volume / layout.fields.sums(lumped)[0]
+    response = abs(layout.row_sums(operator.sparse)) / spread(a)
+    diagonal = np.maximum(response, spread(theta) * lumped) - layout.row_sums(values)
+    values[on_diagonal] = diagonal[pattern.rows[on_diagonal]]
+    if fourth.any():
+        plain = layout.stiffness + layout.by_entry(theta) * layout.mass
+        values = np.where(layout.by_entry(fourth), plain, values)
+    diagonal = layout.free.restrict(layout.row_sums(values * on_diagonal))
     kept = space.idle.get("multigrid")
-    if kept is None or not 0.2 < theta / kept.theta < 5:
-        mat = space.matrix(layout.stiffness + theta * layout.mass).mat
+    if kept is None or peak(
+        space.comm, np.log(np.append(theta / kept.theta, diagonal / kept.diagonal))
+    ) > np.log(_STALE):
+        mat = space.matrix(values).mat
         mat.setOption(PETSc.Mat.Option.SPD, True)
         solver = Solver(mat, space.options, "", {"ksp_type": "preonly", **MULTIGRID})
-        kept = space.idle["multigrid"] = _Cycle(theta, solver)
+        kept = space.idle["multigrid"] = _Cycle(theta, diagonal, solver)
     return kept.solver
+
+
+def _gradient_coefficients(operator: Operator) -> Array:
+    """Each field's a: how its entries off the diagonal compare with those of K."""
+    space, layout = operator.space, operator.space.layout
+    apart = layout.pattern.rows != layout.pattern.columns
+    own, plain = (
+        layout.free.restrict(layout.row_sums(abs(values) * apart))
+        for values in (operator.sparse, layout.stiffness)
+    )
+    return space.fields.medians(own / plain, space.diagonal)
 
 
 class BlockPreconditioner(Inverse):
     """A positive definite stand-in for (operator + shift · G)⁻¹, before the mass constraint."""
 
-    def __init__(self, operator: Operator, shift: float, metric: str) -> None:
+    def __init__(self, operator: Operator, shift: float, metric: Metric) -> None:
         self._space = space = operator.space
-        comm, layout = space.comm, space.layout
-        ones = np.ones(len(layout.free.index))
-
-        def mean_size(values: Array) -> float:  # of the coefficient in a mass-like term
-            sums = [abs(layout.pattern.multiply(v, ones)).sum() for v in (values, layout.mass)]
-            weighted, volume = total(comm, np.array(sums))
-            return weighted / volume
-
-        b = mean_size(operator.sparse) + (abs(shift) if metric == L2 else 0.0)
-        s = abs(operator.long_range + (0.0 if metric == L2 else shift))
-        c = mean_size(operator.values(operator.bending)) if layout.fourth_order else 0.0
-        basis = [layout.stiffness, layout.mass]
-        gram = total(comm, np.array([[u @ v for v in [*basis, operator.sparse]] for u in basis]))
-        a = abs(np.linalg.solve(gram[:, :2], gram[:, 2])[0])
-        a = max(a, 1e-6 * b * np.sqrt(gram[1, 1] / gram[0, 0]))
-        self._middle: LinearMap | None = None
-        if c:
-            theta, self._scale, self._middle = (
-                np.sqrt((b + s ** (2 / 3) * c ** (1 / 3)) / c),
-                c,
-                space.mass,
-            )
-        elif s * layout.length**2 > 1000 * (b + 10 * a / layout.length**2):
-            theta, self._scale, self._middle = np.sqrt(s / a), a, self._regular_stiffness
-        else:
-            theta, self._scale = b / a, a
-        self._cycle = _multigrid(space, theta)
-
-    def _regular_stiffness(self, x: Array) -> Array:
-        return self._space.stiffness(x) + self._space.mass(x) / self._space.layout.length**2
+        fields, longest = space.fields, _LONGEST_WAVE / space.layout.length**2
+        sizes = space.row_sizes[0]
+        b = fields.medians(operator.potential / sizes, sizes)
+        b += abs(shift) * metric.weights * ~metric.conserved
+        s = abs(operator.long_ranges + shift * metric.weights * metric.conserved)
+        c = fields.medians(operator.coefficient(operator.bending), sizes)
+        a = np.maximum(_gradient_coefficients(operator), 1e-6 * b / space.finest_wave)
+        a = np.where(a > 0, a, np.maximum(s / longest**2, operator.field_weights))
+        self._fourth = c > 0
+        self._nonlocal = ~self._fourth & (s / longest > _NONLOCAL * (b + a * longest))
+        self._root = fields.spread(np.sqrt(np.where(self._fourth, c, a)))
+        theta = np.where(self._nonlocal, np.sqrt(s / a), b / a)
+        bending = (b + s ** (2 / 3) * c ** (1 / 3)) / np.where(self._fourth, c, 1.0)
+        theta = np.maximum(np.where(self._fourth, np.sqrt(bending), theta), longest)
+        self._cycle = _multigrid(operator, a, theta, self._fourth)
 
     def __call__(self, b: Array) -> Array:
-        self._space.work.solves += 1
-        x = self._cycle(b)
-        if self._middle is not None:
-            x = self._cycle(self._middle(x))
-        return x / self._scale
+        space, spread = self._space, self._space.fields.spread
+        space.work.solves += 1
+        x = self._cycle(b / self._root)
+        if (twice := self._fourth | self._nonlocal).any():
+            middle = space.mass(x)
+            if self._nonlocal.any():
+                regular = space.stiffness(x) + middle / space.layout.length**2
+                middle = np.where(spread(self._nonlocal), regular, middle)
+            x = np.where(spread(twice), self._cycle(middle), x)
+        return x / self._root
 
 
 class KrylovInverse(Inverse):
-    """(operator + shift · G)⁻¹ on the variations that conserve mass, by MINRES."""
+    """An operator's inverse on the variations that conserve mass, by MINRES."""
 
-    def __init__(
-        self, operator: Operator, shift: float, metric: str, preconditioner: Inverse
-    ) -> None:
+    def __init__(self, operator: Operator, preconditioner: Inverse) -> None:
         self._space = space = operator.space
-        gram = space.metric(metric)
-        self._shells = (
-            Shell(lambda x: space.project_dual(operator(x) + shift * gram(x))),
-            Shell(preconditioner),
-        )
+        self._preconditioner = preconditioner
+        self._shells = Shell(lambda x: space.project_dual(operator(x))), Shell(preconditioner)
         self._mat = self._shells[0].matrix(space.comm, space.size)
         self._ksp = PETSc.KSP().create(space.comm)
         self._ksp.setOperators(self._mat)
@@ -110,7 +129,8 @@ class KrylovInverse(Inverse):
 
     def __call__(self, b: Array) -> Array:
         b = self._space.project_dual(b)
-        size = np.sqrt(dot(self._space.comm, b, b))
+        # MINRES has absolute thresholds, so it gets a system whose natural norm is one.
+        size = np.sqrt(abs(dot(self._space.comm, b, self._preconditioner(b))))
         if not 0 < size < np.inf:
             return b * size
         self._b.array_w[:] = b / size

@@ -1,16 +1,17 @@
 """Symmetric operators on the free coefficients: Hessians, and sums of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Matrix
-from fem_imf.parallel import Array
+from fem_imf.parallel import Array, dot
 
 #: Local matrix values, or a number for that multiple of the mass matrix.
 type Block = Array | float
+EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +23,14 @@ class Operator:
         local: The values of A.
         cross: B.
         bending: C.
-        long_range: σ.
+        long_range: σ, for all fields or for each.
     """
 
     space: Space
     local: Array
     cross: Block = 0.0
     bending: Block = 0.0
-    long_range: float = 0.0
+    long_range: Array | float = 0.0
 
     def __add__(self, other: "Operator") -> "Operator":
         return Operator(
@@ -51,6 +52,10 @@ class Operator:
     def values(self, block: Block) -> Array:
         """The local values of a block."""
         return block if isinstance(block, np.ndarray) else block * self.space.layout.mass
+
+    def general(self) -> "Operator":
+        """The same operator, with B and C written out."""
+        return replace(self, cross=self.values(self.cross), bending=self.values(self.bending))
 
     @property
     def uniform(self) -> bool:
@@ -78,6 +83,66 @@ class Operator:
             y += cross.transposed(u) - space.stiffness(space.solve_mass(cross(x) + bending(u)))
         elif self.bending:
             y += self.bending * space.stiffness(space.solve_mass(space.stiffness(x)))
-        if self.long_range:
-            y += self.long_range * space.inverse_laplacian(x)
+        if np.any(self.long_range):
+            y += space.fields.spread(self.long_ranges) * space.inverse_laplacian(x)
         return y
+
+    @property
+    def long_ranges(self) -> Array:
+        """Each field's σ."""
+        return self.long_range * np.ones(self.space.fields.count)
+
+    def coefficient(self, block: Block) -> Array:
+        """The size of B or C beside M, in each row."""
+        layout, mass = self.space.layout, self.space.row_sizes[0]
+        if not isinstance(block, np.ndarray):
+            return np.full(len(mass), abs(block))
+        return layout.free.restrict(layout.row_sums(abs(block))) / mass
+
+    @cached_property
+    def magnitude(self) -> Array:
+        """About the sum of the magnitudes in each row, within its field.
+
+        Round-off in a product is this, times the size of the field, times the machine's epsilon.
+        """
+        space, layout = self.space, self.space.layout
+        sizes = layout.free.restrict(layout.row_sums(abs(self.local)))
+        if layout.fourth_order:
+            stiffness = space.row_sizes[1]
+            sizes += 2 * self.coefficient(self.cross) * stiffness
+            sizes += self.coefficient(self.bending) * stiffness**2 / space.diagonal
+        longest = (layout.length / np.pi) ** 2  # the largest eigenvalue of (-Δ)⁻¹, roughly
+        return sizes + space.fields.spread(abs(self.long_ranges)) * longest * space.diagonal
+
+    @cached_property
+    def potential(self) -> Array:
+        """The size in each row of the terms that hold no derivative: the response to a constant."""
+        layout = self.space.layout
+        return abs(layout.free.restrict(layout.row_sums(self.local)))
+
+    @cached_property
+    def _highest(self) -> Array:
+        """Each field's largest L² eigenvalue, were its whole mesh like its typical part."""
+        diagonal = self.space.diagonal
+        highest = self.space.fields.medians(self.magnitude / diagonal, diagonal)
+        return np.where(highest > 0, highest, highest.max() or 1.0)
+
+    @cached_property
+    def field_weights(self) -> Array:
+        """How each field's block compares with the first's, as a power of four.
+
+        It follows the coefficient of the gradient term, so it changes with a field's unit and
+        hardly with the state. Scaling by a power of four, or by its root, is exact.
+        """
+        if self.space.fields.count == 1:
+            return np.ones(1)
+        return 4.0 ** np.round(np.log2(self._highest / self._highest[0]) / 2)
+
+    @property
+    def resolution(self) -> float:
+        """The smallest shift that round-off does not swallow, in the balanced metric."""
+        return float(16 * EPSILON * self._highest[0])
+
+    def round_off(self, vectors: Array) -> Array:
+        """For each row v, a bound on what rounding does to v · (operator v)."""
+        return EPSILON * dot(self.space.comm, vectors**2, self.magnitude)

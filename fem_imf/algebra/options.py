@@ -28,13 +28,24 @@ class Options:
         return database.getString(name) if database.hasName(name) else self.given.get(name)
 
     @contextmanager
-    def applied(self, target: Any, role: str, defaults: Mapping[str, Any]) -> Iterator[None]:
-        """Configure a solver, and leave the global database as it was found after the block."""
+    def applied(
+        self,
+        target: Any,
+        role: str,
+        defaults: Mapping[str, Any],
+        forced: Mapping[str, Any] | None = None,
+    ) -> Iterator[None]:
+        """Configure a solver, and leave the global database as it was found after the block.
+
+        The `forced` options win even over the command line.
+        """
         database = PETSc.Options(self.prefix)
         wanted = {role + key: value for key, value in defaults.items()} | self.given
-        added = [key for key in wanted if not database.hasName(key)]
-        for key in added:
-            database[key] = wanted[key]
+        wanted = {key: value for key, value in wanted.items() if not database.hasName(key)}
+        wanted |= {role + key: value for key, value in (forced or {}).items()}
+        found = {key: database.getString(key) for key in wanted if database.hasName(key)}
+        for key, value in wanted.items():
+            database[key] = value
         try:
             target.setOptionsPrefix(self.prefix + role)
             target.setFromOptions()
@@ -48,5 +59,7 @@ class Options:
                 f"petsc_options (now {self.given}) or the command line."
             ) from error
         finally:
-            for key in added:
+            for key in wanted:
                 del database[key]
+            for key, value in found.items():
+                database[key] = value

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from fem_imf.algebra.options import Options
-from fem_imf.errors import ConvergenceError, InputError
+from fem_imf.errors import ConvergenceError, InputError, warn
 from fem_imf.parallel import Array
 
 MULTIGRID = {
@@ -18,12 +18,44 @@ MULTIGRID = {
     "pc_gamg_esteig_ksp_type": "cg",
     "mg_levels_ksp_max_it": 2,
 }
-_SINGULAR = -10
+_SINGULAR = (-6, -10)
 _OUT_OF_WORKSPACE = (-8, -9, -17, -20)
+_MOST_RETRIES = 8
+#: The values that the inertia and the determinant rest on.
+_EXACT = {
+    "mat_mumps_icntl_13": 1,  # ScaLAPACK would hide the last pivots from the inertia
+    "mat_mumps_icntl_33": 1,  # compute the determinant
+    "mat_mumps_icntl_19": 0,  # no Schur complement
+    "mat_mumps_icntl_24": 0,  # no null pivots set aside
+    "mat_mumps_icntl_25": 0,  # solve, and do not return a null space
+    "mat_mumps_icntl_31": 0,  # keep the factors
+    "mat_mumps_icntl_35": 0,  # no low-rank compression
+    "mat_mumps_icntl_56": 0,  # no rank-revealing root
+    "mat_mumps_cntl_1": 0.01,  # pivot for stability
+    "mat_mumps_cntl_4": -1.0,  # replace no small pivot
+    "pc_precision": "double",
+}
 
 
 class SingularError(ConvergenceError):
     """A matrix has an exactly zero pivot."""
+
+
+def guard_inertia(options: Options) -> None:
+    """Warn of the user's options that a factorisation will overrule."""
+
+    def differs(given: Any, needed: Any) -> bool:
+        try:
+            return float(given) != needed
+        except ValueError:
+            return str(given).lower() != needed
+
+    for name, needed in _EXACT.items():
+        if (given := options.get(name)) is not None and differs(given, needed):
+            warn(
+                f"The PETSc option {name} = {given} is ignored: the index and the rate rest on "
+                f"MUMPS's inertia and determinant, which need {needed}. Leave the option out."
+            )
 
 
 def reason_name(ksp: Any) -> str:
@@ -36,11 +68,14 @@ class Solver:
     """A KSP on NumPy vectors."""
 
     def __init__(self, mat: Any, options: Options, role: str, defaults: dict[str, Any]) -> None:
-        self.mat = mat
-        self.ksp = PETSc.KSP().create(mat.comm)
-        self.ksp.setOperators(mat)
+        self.mat, self._options, self._role, self._defaults = mat, options, role, defaults
         self._x, self._b = mat.createVecs()
-        with options.applied(self.ksp, role, defaults):
+        self._create({})
+
+    def _create(self, forced: dict[str, Any]) -> None:
+        self.ksp = PETSc.KSP().create(self.mat.comm)
+        self.ksp.setOperators(self.mat)
+        with self._options.applied(self.ksp, self._role, self._defaults, forced):
             self._set_up()
         self._rtol = self.ksp.getTolerances()[0]
 
@@ -66,7 +101,11 @@ class Solver:
 
 
 class Factorization(Solver):
-    """MUMPS's LDLᵀ of a symmetric matrix, with its inertia and determinant."""
+    """MUMPS's LDLᵀ of a symmetric matrix, with its inertia and determinant.
+
+    Raises:
+        SingularError: The matrix has a zero pivot. This object must then be dropped.
+    """
 
     def __init__(self, mat: Any, options: Options, role: str, dimension: int) -> None:
         mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -74,44 +113,49 @@ class Factorization(Solver):
         defaults = {
             "ksp_type": "preonly",
             "mat_mumps_icntl_7": 2 if dimension < 3 else 7,  # minimum fill is quickest below 3D
-            "mat_mumps_icntl_13": 1,  # ScaLAPACK would hide the last pivots from the inertia
-            "mat_mumps_icntl_14": 50,
-            "mat_mumps_icntl_33": 1,
+            "mat_mumps_icntl_14": 50,  # percent of workspace beyond the estimate
         }
         super().__init__(mat, options, role, defaults)
+        self._finish()
+
+    def _create(self, forced: dict[str, Any]) -> None:
+        super()._create(_EXACT | forced)
 
     def _set_up(self) -> None:
         pc = self.ksp.getPC()
         pc.setType(PETSc.PC.Type.CHOLESKY)
         pc.setFactorSolverType("mumps")
-        self.refactorize()
+        self.ksp.setUp()
 
     def refactorize(self) -> None:
         """Factorise the matrix's present values, keeping the symbolic analysis."""
-        pc = self.ksp.getPC()
-        for _ in range(6):
-            pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            self.ksp.setUp()
-            pc.setUp()
-            factor = pc.getFactorMatrix()
-            self.status = factor.getMumpsInfog(1)
-            if self.status not in _OUT_OF_WORKSPACE:
+        self.ksp.setUp()
+        self.ksp.getPC().setUp()
+        self._finish()
+
+    def _finish(self) -> None:
+        """Read the outcome, with more workspace if that was short.
+
+        PETSc never factorises again with a factor that has failed, so each retry makes a new one.
+        """
+        for _ in range(_MOST_RETRIES):
+            factor = self.ksp.getPC().getFactorMatrix()
+            status = factor.getMumpsInfog(1)
+            if status not in _OUT_OF_WORKSPACE:
                 break
-            factor.setMumpsIcntl(14, 3 * factor.getMumpsIcntl(14))
-            self.mat.stateIncrease()
-        if self.status < 0 and self.status != _SINGULAR:
+            workspace = 3 * max(factor.getMumpsIcntl(14), 50)
+            self.ksp.destroy()
+            self._create({"mat_mumps_icntl_14": workspace})
+        if status in _SINGULAR:
+            raise SingularError(
+                "A matrix is singular. Check that the energy depends on every component of the "
+                "field, in every part of the mesh."
+            )
+        if status < 0:
             raise InputError(
-                f"MUMPS could not factorise a matrix (its code {self.status}), most often for lack "
+                f"MUMPS could not factorise a matrix (its code {status}), most often for lack "
                 "of memory. Use a coarser mesh, or petsc_options={'pc_type': 'gamg'}."
             )
         self.negatives: int = factor.getMumpsInfog(12)
         mantissa, exponent = abs(factor.getMumpsRinfog(12)), factor.getMumpsInfog(34)
         self.log_determinant = math.log(mantissa or 1.0) + exponent * math.log(2)
-
-    def check(self) -> None:
-        """Raise `SingularError` if the last factorisation met a zero pivot."""
-        if self.status == _SINGULAR:
-            raise SingularError(
-                "A matrix is singular. Check that the energy depends on every component of the "
-                "field, in every part of the mesh."
-            )

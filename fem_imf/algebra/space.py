@@ -1,4 +1,4 @@
-"""The space of free coefficients: its mass and stiffness, its metrics and its conserved masses."""
+"""The space of free coefficients: its fields, its mass and stiffness, its conserved masses."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.options import Options
-from fem_imf.algebra.solvers import MULTIGRID, Factorization, Solver
-from fem_imf.algebra.sparse import LinearMap, Matrix, Numbering, Pattern, allocate
+from fem_imf.algebra.solvers import MULTIGRID, Factorization, Solver, guard_inertia
+from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, allocate
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, dot, total
+from fem_imf.parallel import Array, dot
 
-L2, H_MINUS_1 = "L2", "H-1"
 #: The most unknowns that are solved directly by default, by the dimension of the cells.
 DIRECT_LIMIT = {1: np.inf, 2: 1_000_000, 3: 40_000}
 
@@ -44,8 +44,10 @@ class Layout:
         mass: The local values of M.
         stiffness: The local values of K.
         free: The numbering of the field.
-        potential: The numbering of (-Δ)⁻¹, grounded once in each piece; None if it is not used.
-        components: Coefficients per node.
+        potential: The numbering of (-Δ)⁻¹; None if it is not used.
+        laplace: The local values of K, with a spring to the ground at one node of each piece. That
+            changes nothing for a source of mean zero, and makes M K⁻¹ M definite.
+        fields: The field of each local coefficient.
         dimension: The dimension of the cells.
         length: The size of the domain.
         fourth_order: Whether the energy holds a Laplacian.
@@ -56,14 +58,28 @@ class Layout:
     stiffness: Array
     free: Numbering
     potential: Numbering | None
-    components: int
+    laplace: Array
+    fields: Fields
     dimension: int
     length: float
     fourth_order: bool
 
+    def by_entry(self, values: Array, side: str = "rows") -> Array:
+        """One value for each field, in a shape that multiplies local matrix values."""
+        if self.fields.count == 1:
+            return values
+        return self.fields.spread(values)[getattr(self.pattern, side)]
+
+    def row_sums(self, values: Array) -> Array:
+        """This rank's share of each local row's sum, over the columns of the row's own field."""
+        labels, pattern = self.fields.labels, self.pattern
+        if self.fields.count > 1:
+            values = values * (labels[pattern.rows] == labels[pattern.columns])
+        return np.bincount(pattern.rows, values, len(labels)).astype(float)
+
 
 class Space:
-    """Free coefficients under the L² and H⁻¹ metrics.
+    """Free coefficients.
 
     Args:
         layout: The discretisation.
@@ -75,7 +91,9 @@ class Space:
         self.layout, self.options, self.mass_rows = layout, options, mass_rows
         self.comm, self.size = layout.free.comm, layout.free.size
         self.dimension = layout.free.total - len(mass_rows)
+        self.fields = layout.free.fields(layout.fields)
         self.work = Work()
+        guard_inertia(options)
         self.direct = self._choose_direct()
         #: Solvers that wait to be used again, by what they solve.
         self.idle: dict[Any, Any] = {}
@@ -119,20 +137,51 @@ class Space:
         return self.matrix(self.layout.stiffness)
 
     @cached_property
-    def solve_mass(self) -> Solver:
-        """M⁻¹. Unless it is needed in every product, conjugate gradients beat a factorisation."""
+    def row_sizes(self) -> tuple[Array, Array]:
+        """The sum of the magnitudes in each row of M, and of K."""
+        layout = self.layout
+        mass, stiffness = (layout.row_sums(abs(a)) for a in (layout.mass, layout.stiffness))
+        return layout.free.restrict(mass), layout.free.restrict(stiffness)
+
+    @cached_property
+    def volume(self) -> float:
+        """The measure of the domain."""
+        return float(self.layout.fields.sums(self.layout.row_sums(self.layout.mass))[0])
+
+    @cached_property
+    def finest_wave(self) -> float:
+        """About the largest eigenvalue of -Δ on a typical cell."""
+        mass, stiffness = self.row_sizes
+        return float(self.fields.medians(stiffness / mass, mass).max())
+
+    def solve_mass(self, b: Array, slack: float = 1.0) -> Array:
+        """M⁻¹ b, with the tolerance widened by the factor `slack`."""
+        return self.fields.evenly(lambda even: self._mass_solver(even, slack), b)
+
+    def solve_laplace(self, b: Array, slack: float = 1.0) -> Array:
+        """K⁻¹ b, in the numbering of the potential."""
+        return self.potential_fields.evenly(lambda even: self._laplace_solver(even, slack), b)
+
+    @cached_property
+    def potential_fields(self) -> Fields:
+        """The field of each coefficient of the potential."""
+        assert self.layout.potential is not None
+        return self.layout.potential.fields(self.layout.fields)
+
+    @cached_property
+    def _mass_solver(self) -> Solver:
+        """Unless it is needed in every product, conjugate gradients beat a factorisation."""
         if self.direct and self.layout.fourth_order:
             return Factorization(self.mass.mat, self.options, "mass_", self.layout.dimension)
         defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 1e-150}
         return Solver(self.mass.mat, self.options, "mass_", defaults)
 
     @cached_property
-    def solve_laplace(self) -> Solver:
-        """K⁻¹, in the numbering of the potential."""
+    def _laplace_solver(self) -> Solver:
         potential = self.layout.potential
         assert potential is not None
         mat = self._allocate(potential, potential)
-        mat.setValuesCOO(self.layout.stiffness)
+        mat.setValuesCOO(self.layout.laplace)
         if self.direct:
             return Factorization(mat, self.options, "laplace_", self.layout.dimension)
         defaults = {"ksp_type": "cg", "ksp_rtol": 1e-11, "ksp_atol": 1e-150, **MULTIGRID}
@@ -151,10 +200,6 @@ class Space:
         potential = self.solve_laplace(self._coupling(x), slack=1e3)
         return self.project_dual(self._coupling.transposed(potential))
 
-    def metric(self, name: str) -> LinearMap:
-        """The matrix G of a metric."""
-        return self.mass if name == L2 else self.inverse_laplacian
-
     def project(self, x: Array) -> Array:
         """The part of a variation that conserves mass."""
         if not len(self.mass_rows):
@@ -167,16 +212,7 @@ class Space:
             return g
         return g - dot(self.comm, g, self.mass_directions) @ self.mass_rows
 
-    def dual_norm(self, g: Array, metric: str) -> float:
-        """The metric's norm of the metric's gradient: ‖δF‖ in L², or ‖ΔδF‖ in H⁻¹."""
-        g = self.project_dual(g)
-        if not np.isfinite(self.rough_norm(g)):
-            return np.inf
-        potential = self.solve_mass(g, slack=1e6)
-        square = dot(self.comm, potential, g if metric == L2 else self.stiffness(potential))
-        return float(np.sqrt(abs(square)))
-
-    def rough_norm(self, g: Array) -> float:
-        """The L² norm of a gradient to within a small factor, with no solve."""
+    def rough_norms(self, g: Array) -> Array:
+        """Each field's L² norm of a gradient, to within a small factor and with no solve."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return float(np.sqrt(total(self.comm, g @ (g / self.diagonal))))
+            return np.sqrt(self.fields.sums(g * (g / self.diagonal)))

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from fem_imf.algebra.fields import Fields
 from fem_imf.parallel import Array, Comm
 
 type LinearMap = Callable[[Array], Array]
@@ -77,6 +78,10 @@ class Numbering:
     def largest(self, local: Array) -> Array:
         """The largest of all ranks' local values of each free coefficient."""
         return self._reduce(local, -np.inf, PETSc.InsertMode.MAX_VALUES)
+
+    def fields(self, local: Fields) -> Fields:
+        """The fields of the free coefficients, from those of the local ones."""
+        return Fields(self.comm, self.largest(local.labels).astype(int), local.count)
 
     def _reduce(self, local: Array, start: float, mode: Any) -> Array:
         self._local.array_w[:] = local

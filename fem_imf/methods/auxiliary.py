@@ -48,7 +48,7 @@ class Auxiliary:
 
     def __init__(self, anchor: Point, modes: Array, alpha: float, beta: float) -> None:
         self._system, self._anchor, self._modes = anchor.system, anchor, modes
-        self._duals = each(anchor.system.gram, modes)  # w = G v
+        self._duals = each(anchor.system.metric, modes)  # w = G v
         self._terms = [(1.0, Argument.FIELD)]
         if len(modes):
             others = (-alpha, Argument.FIELD), (alpha, Argument.ACROSS), (-beta, Argument.ALONG)

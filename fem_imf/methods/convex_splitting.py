@@ -11,13 +11,14 @@ import numpy as np
 
 from fem_imf.algebra.inverse import Inverse, Updated
 from fem_imf.algebra.nonlinear import solve_nonlinear
+from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import invert
 from fem_imf.algebra.sparse import LinearMap
 from fem_imf.errors import InputError, require_number, warn
 from fem_imf.methods.auxiliary import Auxiliary
-from fem_imf.methods.base import Diverged, Goal, Run
+from fem_imf.methods.base import Diverged, Run, SearchContext
 from fem_imf.methods.flow import Flow, Iterate, TimeStepping
-from fem_imf.parallel import Array, dot, peak
+from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.problem.splitting import implicit_parts
@@ -58,21 +59,23 @@ class ConvexSplitting(TimeStepping):
         if self.stabilization is not None:
             require_number("stabilization", self.stabilization)
 
-    def start(self, problem: Problem, point: Point, goal: Goal) -> Run:
+    def start(self, problem: Problem, point: Point, context: SearchContext) -> Run:
         """Begin a search."""
-        return _Splitting(self, problem, point, goal)
+        return _Splitting(self, problem, point, context)
 
 
 class _Splitting(Flow):
-    def __init__(self, method: ConvexSplitting, problem: Problem, point: Point, goal: Goal) -> None:
-        super().__init__(method, problem, goal)
+    def __init__(
+        self, method: ConvexSplitting, problem: Problem, point: Point, context: SearchContext
+    ) -> None:
+        super().__init__(method, problem, context)
         self.alpha, self.beta, self._rate = method.alpha, method.beta, 1 / method.dt
         self._parts = implicit_parts(problem.energy, point)
         self._automatic, self._warned = method.stabilization is None, False
         if method.stabilization is not None:
             self._parts = self._parts.with_constant(method.stabilization)
-        self._sparse: Inverse | None = None  # factorised once for the whole search
-        self._updated: tuple[Auxiliary, Inverse] | None = None  # once for each cycle
+        # The sparse part is factorised once for the whole search, and updated once for each cycle.
+        self._updated: tuple[Auxiliary, Inverse] | None = None
 
     def step(self, auxiliary: Auxiliary, iterate: Iterate) -> Iterate:
         solve = self._linear if auxiliary.is_linear(self._parts) else self._nonlinear
@@ -102,7 +105,7 @@ class _Splitting(Flow):
                 f"the scheme diverged with C = {self._parts.constant:g}. Raise stabilization, or "
                 "leave it out"
             )
-        if not self.goal.index:
+        if not self.context.index:
             return Diverged(
                 "the flow diverged, as the energy fell without bound. Try another guess"
             )
@@ -113,8 +116,8 @@ class _Splitting(Flow):
 
     def _change(self, before: Iterate, after: Iterate, step: Array) -> tuple[float, float]:
         """The slope of L along a step, and the change in L."""
-        comm, scale = self.system.comm, self.goal.scale
-        slope, size = dot(comm, before.gradient, step), peak(comm, step) / scale.amplitude
+        comm, scale = self.system.comm, self.context.scale
+        slope, size = dot(comm, before.gradient, step), scale.size(step)
         if size > 1e-4:
             return slope, after.value - before.value
         if size < 1e3 * scale.precision:
@@ -131,19 +134,19 @@ class _Splitting(Flow):
 
     def _raise_constant(self) -> None:
         system, parts = self.system, self._parts
-        probe = system.probe
+        scale = self.context.scale
+        probe = scale.units * system.probe
         weight = dot(system.comm, probe, parts.stabilizer(probe))
-        unit = (
-            self.goal.scale.stiffness * dot(system.comm, probe, system.space.mass(probe)) / weight
-        )
+        unit = scale.stiffness * scale.metric.length(probe) ** 2 / weight
         self._parts = parts.with_constant(parts.constant + max(abs(parts.constant), 0.1 * unit))
-        self._forget()
+        self.context.factors.discard("step")
 
     def _linear(self, auxiliary: Auxiliary, iterate: Iterate) -> Array | None:
-        if self._updated is None or self._updated[0] is not auxiliary:
+        sparse = self.context.factors.get("step")
+        if sparse is None or self._updated is None or self._updated[0] is not auxiliary:
             hessian = auxiliary.convex_hessian(iterate.point, self._parts)
-            self._sparse = self._sparse or invert(hessian.sparse, self._rate, self.system.metric)
-            inverse = Updated(self.system.comm, self._sparse, hessian.rows, hessian.weights)
+            sparse = sparse or self._factorize(hessian.sparse)
+            inverse = Updated(self.system.comm, sparse, hessian.rows, hessian.weights)
             self._updated = auxiliary, inverse
         return -self._updated[1](iterate.gradient)
 
@@ -153,29 +156,22 @@ class _Splitting(Flow):
 
         def residual(step: Array) -> Array:
             implicit = auxiliary.convex_gradient(start.moved(step), self._parts)
-            return space.project_dual(self._rate * system.gram(step) + implicit + explicit)
+            return space.project_dual(self._rate * system.metric(step) + implicit + explicit)
 
         def linearize(step: Array) -> tuple[LinearMap, LinearMap]:
-            self._forget()
             hessian = auxiliary.convex_hessian(start.moved(step), self._parts)
-            self._sparse = invert(hessian.sparse, self._rate, system.metric)
+            sparse = self._factorize(hessian.sparse)
 
             def jacobian(x: Array) -> Array:
                 dense = hessian.weights @ dot(system.comm, hessian.rows, x) @ hessian.rows
-                return space.project_dual(self._rate * system.gram(x) + hessian.sparse(x) + dense)
+                return space.project_dual(self._rate * system.metric(x) + hessian.sparse(x) + dense)
 
-            return jacobian, Updated(system.comm, self._sparse, hessian.rows, hessian.weights)
+            return jacobian, Updated(system.comm, sparse, hessian.rows, hessian.weights)
 
-        scale = self.goal.scale
-        floor = scale.precision * scale.stiffness * (scale.amplitude + peak(system.comm, start.x))
-        floor *= np.sqrt(dot(system.comm, space.diagonal, space.diagonal))
+        round_off = self.context.scale.round_off
+        floor = np.sqrt(dot(system.comm, round_off, round_off))
         return solve_nonlinear(space, residual, linearize, 4 * floor)
 
-    def _forget(self) -> None:
-        if self._sparse is not None:
-            self._sparse.release()
-        self._sparse = self._updated = None
-
-    def release(self) -> None:
-        super().release()
-        self._forget()
+    def _factorize(self, sparse: Operator) -> Inverse:
+        metric = self.system.metric
+        return self.context.factors.renew("step", lambda: invert(sparse, self._rate, metric))

@@ -5,17 +5,19 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from fem_imf.check.modes import SOFT
 from fem_imf.errors import InputError, require_count, require_number
 from fem_imf.methods.auxiliary import Auxiliary
-from fem_imf.methods.base import Diverged, Goal, Method, Run
-from fem_imf.parallel import Array, peak
+from fem_imf.methods.base import Diverged, Method, Run, SearchContext
+from fem_imf.methods.tracker import ModeTracker
+from fem_imf.parallel import Array
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
+from fem_imf.problem.scale import curvature
 from fem_imf.relaxation import ConvexPart
-from fem_imf.spectrum.index import SOFT
-from fem_imf.spectrum.tracker import ModeTracker
 
 _STEP_CAP = 100_000  # the most steps in a cycle, if only inner_tol is given
+_MODE_ACCURACY = 1e-8
 _RUNAWAY = 1e4  # a field that grows by this factor after the first step has diverged
 
 
@@ -61,24 +63,25 @@ class Flow(Run):
 
     alpha, beta = 0.0, 2.0
 
-    def __init__(self, method: TimeStepping, problem: Problem, goal: Goal) -> None:
-        self.problem, self.system, self.goal = problem, problem.system, goal
-        self._method, self._convex = method, ConvexPart()
-        self._tracker = ModeTracker(self.system, goal.index, self.system.metric, self._convex)
+    def __init__(self, method: TimeStepping, problem: Problem, context: SearchContext) -> None:
+        self.problem, self.system, self.context = problem, problem.system, context
+        self._method = method
+        self._tracker = ModeTracker(self.system, context.index, ConvexPart(context.factors))
         self.modes = self._tracker.vectors
-        self._bound: float | None = None
+        self._bounds: Array | None = None
 
     def generators(self, point: Point) -> Array:
         """The directions that the min-modes must not follow."""
-        return self.problem.symmetries.generators(point.x, self.goal.scale.amplitude).clear
+        return self.problem.symmetries.generators(point, self.context.scale)
 
     def find_modes(self, point: Point) -> bool:
         """Solve for the min-modes, and say whether F is convex along any of them."""
-        if not self.goal.index:
+        if not self.context.index:
             return False
-        pairs = self._tracker.update(point, self.goal.scale, self.generators(point), 1e-8)
+        scale, metric = self.context.scale, self.system.metric
+        pairs = self._tracker.update(point, scale, self.generators(point), _MODE_ACCURACY, metric)
         self.modes, self.eigenvalue = pairs.vectors, float(pairs.values[0])
-        return bool(pairs.values[-1] > SOFT * self.goal.scale.curvature)
+        return bool(pairs.values[-1] > SOFT * curvature(self.system, scale, metric))
 
     def cycle(self, point: Point) -> Point:
         method = self._method
@@ -87,7 +90,7 @@ class Flow(Run):
             count = min(count, method.convex_steps)
         auxiliary = Auxiliary(point, self.modes, self.alpha, self.beta)
         iterate = Iterate(point, *auxiliary.evaluate(point))
-        enough = max(method.inner_tol, self.goal.scale.round_off) if method.inner_tol else -1.0
+        enough = max(method.inner_tol, point.least_residual) if method.inner_tol else -1.0
         for _ in range(count):
             iterate = self.step(auxiliary, iterate)
             if self.record(iterate) <= enough:
@@ -96,12 +99,13 @@ class Flow(Run):
 
     def record(self, iterate: Iterate) -> float:
         """Note an inner step and return its residual, unless it has diverged."""
-        size = peak(self.system.comm, iterate.point.x)
-        self._bound = self._bound or _RUNAWAY * (size + self.goal.scale.amplitude)
-        residual = self.system.norm(iterate.gradient)
-        if not (np.isfinite(residual + iterate.value) and size < self._bound):
+        sizes = self.system.space.fields.peaks(iterate.point.x)
+        if self._bounds is None:
+            self._bounds = _RUNAWAY * (sizes + self.context.scale.amplitudes)
+        residual = self.system.metric.dual_norm(iterate.gradient)
+        if not (np.isfinite(residual + iterate.value) and np.all(sizes < self._bounds)):
             raise self.divergence()
-        self.goal.record(residual, iterate.value)
+        self.context.record(residual, iterate.value)
         return residual
 
     def divergence(self) -> Diverged:
@@ -114,6 +118,3 @@ class Flow(Run):
     @abstractmethod
     def step(self, auxiliary: Auxiliary, iterate: Iterate) -> Iterate:
         """One time step along the gradient flow of L."""
-
-    def release(self) -> None:
-        self._convex.release()

@@ -13,7 +13,7 @@ from fem_imf.algebra.shifted import invert
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import require_number
 from fem_imf.methods.auxiliary import Auxiliary
-from fem_imf.methods.base import Goal, Run
+from fem_imf.methods.base import Run, SearchContext
 from fem_imf.methods.flow import Flow, Iterate, TimeStepping
 from fem_imf.parallel import dot
 from fem_imf.problem.point import Point
@@ -42,38 +42,41 @@ class GentlestAscent(TimeStepping):
         if self.stabilization is not None:
             require_number("stabilization", self.stabilization)
 
-    def start(self, problem: Problem, point: Point, goal: Goal) -> Run:
+    def start(self, problem: Problem, point: Point, context: SearchContext) -> Run:
         """Begin a search."""
-        return _Dynamics(self, problem, point, goal)
+        return _Dynamics(self, problem, point, context)
 
 
 class _Dynamics(Flow):
-    def __init__(self, method: GentlestAscent, problem: Problem, point: Point, goal: Goal) -> None:
-        super().__init__(method, problem, goal)
+    def __init__(
+        self, method: GentlestAscent, problem: Problem, point: Point, context: SearchContext
+    ) -> None:
+        super().__init__(method, problem, context)
         parts = implicit_parts(problem.energy, point)
         if parts.contractive.functional is not None:
             parts = derived_parts(point)
         if method.stabilization is not None:
             parts = parts.with_constant(method.stabilization)
         self._implicit = parts.contractive.quadratic
-        self._inverse: Inverse | None = None
 
     def find_modes(self, point: Point) -> bool:
-        if len(self.modes) < self.goal.index:
+        if len(self.modes) < self.context.index:
             super().find_modes(point)
         return False
 
     def step(self, auxiliary: Auxiliary, iterate: Iterate) -> Iterate:
-        system = self.system
-        self._inverse = self._inverse or invert(self._implicit, 1 / self._method.dt, system.metric)
-        point = iterate.point.moved(-self._inverse(iterate.gradient))
-        if self.goal.index and point.finite:
-            self._rotate(point, self._inverse)
+        factors, rate = self.context.factors, 1 / self._method.dt
+        inverse = factors.get("step") or factors.renew(
+            "step", lambda: invert(self._implicit, rate, self.system.metric)
+        )
+        point = iterate.point.moved(-inverse(iterate.gradient))
+        if self.context.index and point.finite:
+            self._rotate(point, inverse)
         # The right-hand side is the gradient of L, anchored at the present field.
         return Iterate(point, *Auxiliary(point, self.modes, self.alpha, self.beta).evaluate(point))
 
     def _rotate(self, point: Point, inverse: Inverse) -> None:
-        comm, gram = self.system.comm, self.system.gram
+        comm, gram = self.system.comm, self.system.metric
         images = each(point.hessian, self.modes)
         residuals = images - dot(comm, images, self.modes) @ each(gram, self.modes)
         modes = self.modes - each(inverse, residuals)
@@ -81,9 +84,3 @@ class _Dynamics(Flow):
         modes -= dot(comm, modes, each(gram, generators)) @ generators
         pairs = rayleigh_ritz(point.hessian, gram, modes)
         self.modes, self.eigenvalue = pairs.vectors, float(pairs.values[0])
-
-    def release(self) -> None:
-        super().release()
-        if self._inverse is not None:
-            self._inverse.release()
-        self._inverse = None

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 from fem_imf.algebra.shifted import invert
 from fem_imf.methods.auxiliary import Auxiliary
-from fem_imf.methods.base import Goal, Run
+from fem_imf.methods.base import Run, SearchContext
 from fem_imf.methods.flow import Flow, Iterate, TimeStepping
-from fem_imf.parallel import peak
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
+
+_MOST_RISES = 10  # of L, which no step of a stable scheme makes rise
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,9 @@ class SemiImplicit(TimeStepping):
         convex_steps: The most inner steps while λ₁ ≥ 0, where L has no minimum.
     """
 
-    def start(self, problem: Problem, point: Point, goal: Goal) -> Run:
+    def start(self, problem: Problem, point: Point, context: SearchContext) -> Run:
         """Begin a search."""
-        return _Linearised(self, problem, goal)
+        return _Linearised(self, problem, context)
 
 
 class _Linearised(Flow):
@@ -35,8 +36,8 @@ class _Linearised(Flow):
             point = iterate.point.moved(-inverse(iterate.gradient))
         after = Iterate(point, *auxiliary.evaluate(point))
         # An unstable step need not blow up: the field may jump about for ever instead.
-        jump = peak(self.system.comm, point.x - iterate.point.x) / self.goal.scale.amplitude
+        jump = self.context.scale.size(point.x - iterate.point.x)
         self._rises += after.value > iterate.value and jump > 1e-3
-        if self._rises > 20:
+        if self._rises > _MOST_RISES:
             raise self.divergence()
         return after

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from fem_imf.algebra.inverse import Inverse
+from fem_imf.algebra.inverse import Factors, Inverse
 from fem_imf.algebra.shifted import convexify
-from fem_imf.algebra.space import L2
 from fem_imf.methods.starts import nucleus
-from fem_imf.parallel import Array, dot, peak, total
+from fem_imf.methods.tracker import ModeTracker
+from fem_imf.parallel import Array, dot, total
 from fem_imf.problem.point import Point
+from fem_imf.problem.scale import Scale
 from fem_imf.relaxation import ConvexPart
-from fem_imf.spectrum.tracker import ModeTracker
 
 _IMAGES, _SWEEPS, _BENDS = 15, 60, 3
 
@@ -24,25 +24,28 @@ def summits(a: Point, b: Point, seed: int) -> list[Point]:
             symmetry that the ends share, and run over a saddle of higher index.
     """
     system, comm = a.system, a.system.comm
-    distance = peak(comm, b.x - a.x)
+    scale, fields = a.scale, system.space.fields
+    distances = fields.peaks(b.x - a.x)
+    # A field that is the same at both ends is bent as much as the others, beside its amplitude.
+    units = np.where(distances > 0.01 * scale.amplitudes, distances, scale.amplitudes)
     places = np.linspace(0, 1, _IMAGES)
-    convex, _ = convexify(a.hessian, 0.5 * a.scale.stiffness)
+    convex, _ = convexify(a.hessian, 0.5 * scale.stiffness, scale.metric)
     with convex:
-        bend = 0.1 * system.wave
+        bend = 0.1 * fields.spread(units) * system.wave
         if seed:  # a nucleus of the end state within the start
-            bend = nucleus(a, seed - 1, convex)
-            bend *= np.copysign(
-                0.3 / peak(comm, bend), dot(comm, system.space.mass(bend), b.x - a.x)
-            )
+            bend = nucleus(a, seed - 1, convex, scale)
+            towards = dot(comm, scale.metric(bend), b.x - a.x)
+            bend *= np.copysign(0.3 / fields.relative(bend, units), towards)
         images = [a, *(a.moved(place * (b.x - a.x)) for place in places[1:-1]), b]
         weights = np.sin(np.pi * places)
         for _ in range(_BENDS):
-            images = _relax(_bent(images, np.outer(distance * weights, bend)), convex)
+            images = _relax(_bent(images, np.outer(weights, bend)), convex, scale, units)
             top = max(range(1, _IMAGES - 1), key=lambda i: images[i].energy)
             sideways = _off_the_ridge(images[top], images[top + 1].x - images[top - 1].x)
             if sideways is None:
                 break
-            bend, weights = 0.2 * sideways, np.exp(-(((places - places[top]) / 0.2) ** 2))
+            bend = 0.2 / fields.relative(sideways, units) * sideways
+            weights = np.exp(-(((places - places[top]) / 0.2) ** 2))
     energies = np.array([image.energy for image in images])
     tops = [
         images[i] for i in range(1, _IMAGES - 1) if energies[i] == energies[i - 1 : i + 2].max()
@@ -62,26 +65,24 @@ def _bent(images: list[Point], shifts: Array) -> list[Point]:
 
 
 def _off_the_ridge(top: Point, tangent: Array) -> Array | None:
-    """A way down across the string, with its peak at one, if its top has a second unstable mode."""
-    system, convex = top.system, ConvexPart()
+    """A way down across the string, if its top has a second unstable mode."""
+    system, scale = top.system, top.scale
     if system.space.dimension < 2:
         return None
-    tracker = ModeTracker(system, 2, L2, convex)
-    pairs = tracker.update(top, top.scale, np.empty((0, len(tangent))), 0.03)
-    convex.release()
+    with Factors() as factors:
+        tracker = ModeTracker(system, 2, ConvexPart(factors))
+        pairs = tracker.update(top, scale, np.empty((0, len(tangent))), 0.03)
     top.forget_hessian()
     if pairs.values[1] > -0.05 * abs(pairs.values[0]):
         return None
-    first, second = dot(system.comm, pairs.vectors, system.space.mass(tangent))
+    first, second = dot(system.comm, pairs.vectors, scale.metric(tangent))
     sideways = first * pairs.vectors[1] - second * pairs.vectors[0]
-    size = peak(system.comm, sideways)
-    return sideways / size if size else None
+    return scale.trimmed(sideways) if first or second else None
 
 
-def _relax(images: list[Point], convex: Inverse) -> list[Point]:
+def _relax(images: list[Point], convex: Inverse, scale: Scale, units: Array) -> list[Point]:
     """Move each inner image downhill, and spread them evenly again, until the top settles."""
-    comm = images[0].system.comm
-    limit = 0.1 * peak(comm, images[-1].x - images[0].x)
+    comm, fields, limit = images[0].system.comm, images[0].system.space.fields, 0.1
     lengths = np.ones(len(images))
     profiles: list[Array] = []
     for _ in range(_SWEEPS):
@@ -89,16 +90,16 @@ def _relax(images: list[Point], convex: Inverse) -> list[Point]:
         for i in range(1, len(images) - 1):
             step = -convex(images[i].gradient)
             tangent = images[i + 1].x - images[i - 1].x
-            weighted = images[i].system.space.mass(tangent)
+            weighted = scale.metric(tangent)
             # Take out the part along the string, in such a way that the step stays downhill.
             response = convex(weighted)
             step -= dot(comm, weighted, step) / dot(comm, weighted, response) * response
-            lengths[i] = min(lengths[i], limit / (peak(comm, step) or limit))
+            lengths[i] = min(lengths[i], limit / (fields.relative(step, units) or limit))
             trial = images[i].moved(lengths[i] * step)
             better = trial.energy < images[i].energy
             moved[i] = trial if better else images[i]
             lengths[i] = min(lengths[i] * (1.3 if better else 0.4), 20.0)
-        images = _respace(moved)
+        images = _respace(moved, units)
         profiles.append(np.array([image.energy for image in images]))
         if len(profiles) > 10 and abs(profiles[-1] - profiles[-6]).max() < 0.01 * np.ptp(
             profiles[-1]
@@ -107,11 +108,13 @@ def _relax(images: list[Point], convex: Inverse) -> list[Point]:
     return images
 
 
-def _respace(images: list[Point]) -> list[Point]:
+def _respace(images: list[Point], units: Array) -> list[Point]:
     """As many images, at equal L² distances along the polygon through the given ones."""
     space = images[0].system.space
     chords = np.diff([image.x for image in images], axis=0)
-    lengths = np.sqrt(total(space.comm, chords**2 @ space.diagonal))
+    lengths = np.sqrt(
+        total(space.comm, (chords / space.fields.spread(units)) ** 2 @ space.diagonal)
+    )
     arc = np.concatenate([[0.0], np.cumsum(lengths)])
     places = np.interp(np.linspace(0, arc[-1], len(images))[1:-1], arc, np.arange(len(images)))
     inner = [images[int(place)].moved(place % 1 * chords[int(place)]) for place in places]

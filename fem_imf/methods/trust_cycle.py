@@ -2,60 +2,68 @@
 
 Then L(φ) = F(φ - φ̃) - F(φᵏ + φ̃) separates. A cycle takes a Newton step uphill along the
 min-modes, and then minimises F in the directions orthogonal to them by accelerated
-convex-splitting steps. It works in L², whatever the problem's metric: stationary states and their
-index depend on the constraints alone.
+convex-splitting steps. It works in L² with the fields balanced, whatever the problem's metric:
+stationary states and their index depend on the constraints alone.
 """
 
 import numpy as np
 
 from fem_imf.algebra.eigen import Pairs, orthonormalize
 from fem_imf.algebra.inverse import Restricted
-from fem_imf.algebra.space import L2
+from fem_imf.algebra.krylov import conjugate_gradients
 from fem_imf.algebra.sparse import each
-from fem_imf.methods.base import Diverged, Goal
-from fem_imf.methods.starts import Push, along_valley, softer_side
-from fem_imf.parallel import Array, dot, peak
+from fem_imf.methods.base import Diverged, SearchContext
+from fem_imf.methods.starts import Ascent, along_valley, softer_side
+from fem_imf.methods.tracker import ModeTracker
+from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
-from fem_imf.relaxation import Relaxation, conjugate_gradients
-from fem_imf.spectrum.tracker import ModeTracker
+from fem_imf.problem.scale import Scale
+from fem_imf.relaxation import Relaxation
 
 _CONVEX = 1e-3  # above this fraction of a typical eigenvalue, F counts as convex along a mode
+_MODE_ACCURACY = 1e-5, 0.03  # the range of the min-modes' residual
+_INNER_STEPS, _INNER_GAIN = 6, 0.05  # a cycle's most steps, and the least that it aims to gain
+# Trust radii, in extents: the first along the modes, and along the symmetries; the most while
+# dragging; the least that a cycle begins with across the modes.
+_FIRST_CLIMB, _FIRST_SLIDE, _DRAG, _LEAST = 0.4, 0.3, 0.7, 0.05
+# F may fall without bound across the modes, so they are renewed once the field's range has grown by
+# the first of these. Unstable modes are soon lost, so they are renewed after the second, too.
+_GROWTH, _TRAVEL = 0.1, 0.1
+# A field has run away after so many times its size, in a climb and in a descent.
+_FAR_UP, _FAR_DOWN = 30.0, 1e6
+_BLOWN_UP = 1e10  # or once its gradient has grown by this factor
+_MOST_STIFFENING, _MOST_IDLE = 4, 25  # cycles
 
 
 def finite_step(point: Point, step: Array) -> Point:
     """Take a step, or as much of it as leaves the energy defined."""
-    if not peak(point.system.comm, step):
+    if not dot(point.system.comm, step, step):
         return point
-    for halvings in range(20):
-        moved = point.moved(step / 2**halvings)
-        if moved.finite:
-            return moved
-    raise Diverged("the energy is NaN just beside the field. Check where it is defined")
+    if not (moved := point.moved_within(step)).finite:
+        raise Diverged("the energy is NaN just beside the field. Check where it is defined")
+    return moved
 
 
-def leave(point: Point, direction: Array, size: float) -> Point:
-    """A `finite_step` along a direction, which changes the field by at most `size`."""
-    return finite_step(point, size / peak(point.system.comm, direction) * direction)
-
-
-class _Stride:
-    """A trust radius for steps whose worth shows only after the field has relaxed."""
+class _TrustRadius:
+    """For steps whose worth shows only after the field has relaxed. It is in extents."""
 
     def __init__(self, radius: float) -> None:
         self.radius = radius
         self._last: tuple[Array, float, bool] | None = None
 
-    def limit(self, point: Point, step: Array, largest: float) -> Array:
+    def limit(self, point: Point, step: Array, largest: float, scale: Scale) -> Array:
         """Shrink the radius if the last step overshot, grow it if that fell short, and apply it."""
         comm = point.system.comm
         if self._last is not None:
             last, force, cut = self._last
             if force * (dot(comm, point.gradient, last) + 0.5 * force) < 0:
-                self.radius = max(0.5 * peak(comm, last), 0.25 * self.radius)
+                self.radius = max(0.5 * point.fraction(last, scale), 0.25 * self.radius)
             elif cut:
                 self.radius = min(1.5 * self.radius, largest)
-        size = peak(comm, step)
+        if point.fraction(step, scale) > min(self.radius, _LEAST):
+            step = scale.trimmed(step)
+        size = point.fraction(step, scale)
         step = step * min(1.0, self.radius / size) if size else step
         self._last = step, dot(comm, point.gradient, step), size > self.radius
         return step
@@ -64,17 +72,21 @@ class _Stride:
 class _Watchdog:
     """Gives up on a field that runs away, climbs a wall with no top, or gets nowhere."""
 
-    def __init__(self, point: Point, reach: float, force: float) -> None:
-        self._origin, self._range = point.x, reach + peak(point.system.comm, point.x)
-        self._huge = 1e6 * (point.residual + force)
+    def __init__(self, point: Point, scale: Scale, far: float) -> None:
+        self.origin, self._scale = point.x, scale
+        self._range = far * (point.extents(scale) + point.sizes)
+        self._huge = _BLOWN_UP * (scale.force(point.gradient) + 1)
         self._best, self._last, self._stiffening = np.inf, np.inf, 0
         #: Cycles since the residual last halved.
         self.idle = 0
 
     def check_field(self, point: Point) -> None:
         """Call after each cycle."""
-        distance = peak(point.system.comm, point.x - self._origin)
-        if distance > 30 * self._range or point.residual > self._huge > 0:
+        scale, roots = self._scale, np.sqrt(self._scale.metric.weights)
+        distances = point.system.space.fields.peaks(point.x - self.origin)
+        # A field's amplitude may be tiny at the start, so it must outgrow the others' too.
+        far = (distances > self._range) & (roots * distances > np.median(roots * self._range))
+        if far.any() or scale.force(point.gradient) > self._huge:
             raise Diverged(
                 "the field ran away, as it does where the energy is unbounded below. Try a fainter "
                 "guess"
@@ -84,11 +96,11 @@ class _Watchdog:
         """Call in each cycle of a search for a saddle, with the highest reflected eigenvalue."""
         self._stiffening = self._stiffening + 1 if eigenvalue > 0.999 * self._last > 0 else 0
         self._last, self.idle = eigenvalue, self.idle + 1
-        if point.residual < 0.5 * self._best:
-            self._best, self.idle = point.residual, 0
-        if self._stiffening > 4:
+        if (force := self._scale.force(point.gradient)) < 0.5 * self._best:
+            self._best, self.idle = force, 0
+        if self._stiffening > _MOST_STIFFENING:
             raise Diverged("the energy stayed convex however far it climbed. It may have no saddle")
-        if self.idle > 25:
+        if self.idle > _MOST_IDLE:
             raise Diverged("the residual stopped falling. Try find_transition or escape")
 
 
@@ -99,22 +111,21 @@ class Attempt:
         relaxation: The inner minimisation.
         tracker: The min-modes.
         eigenvalue: The lowest one that the last cycle used.
+        avoids_hills: Whether to slide along a symmetry only to where the mesh's pinning is stable.
     """
 
-    def __init__(self, problem: Problem, point: Point, goal: Goal, push: Push | None) -> None:
-        self._problem, self._goal, self._system = problem, goal, point.system
-        self.relaxation = Relaxation(point, goal.scale)
-        self.tracker = ModeTracker(point.system, goal.index, L2, self.relaxation.convex)
+    def __init__(
+        self, problem: Problem, point: Point, context: SearchContext, ascent: Ascent | None
+    ) -> None:
+        self._problem, self._context, self._system = problem, context, point.system
+        self.relaxation = Relaxation(context.scale, context.factors)
+        self.tracker = ModeTracker(point.system, context.index, self.relaxation.convex)
         self.eigenvalue: float | None = None
-        reach = self.relaxation.reach(point)
-        self._ascent, self._drift = _Stride(0.4 * reach), _Stride(0.3 * reach)
-        self._watchdog = _Watchdog(point, reach, goal.scale.force)
-        self._push = push
+        self.avoids_hills = False
+        self._climb, self._drift = _TrustRadius(_FIRST_CLIMB), _TrustRadius(_FIRST_SLIDE)
+        self._watchdog = _Watchdog(point, context.scale, _FAR_UP if context.index else _FAR_DOWN)
+        self._ascent = ascent
         self._previous: Array | None = None
-
-    def generators(self, point: Point) -> Array:
-        """The directions of the symmetries, which are held apart from all others."""
-        return self._problem.symmetries.generators(point.x, self._goal.scale.amplitude).clear
 
     def cycle(self, point: Point) -> Point:
         """One cycle.
@@ -122,96 +133,101 @@ class Attempt:
         Raises:
             Diverged: This start leads nowhere.
         """
-        system, goal, relaxation = self._system, self._goal, self.relaxation
-        comm, scale = system.comm, goal.scale
-        relaxation.scale = scale
-        generators = self.generators(point)
+        system, context, relaxation = self._system, self._context, self.relaxation
+        scale = relaxation.scale = context.scale
+        generators = self._problem.symmetries.generators(point, scale)
         # Each cycle squares the error, so the modes need be no better than the field is.
-        error = point.residual / scale.force if scale.force else 1.0
-        remaining = goal.tolerance / (point.residual or 1.0)
-        accuracy = np.clip(max(error, 0.1 * remaining), 1e-5, 0.03)
+        error = scale.error(point.gradient)
+        accuracy = np.clip(max(error, 0.1 * context.tolerance / (error or 1.0)), *_MODE_ACCURACY)
         pairs = self.tracker.update(point, scale, generators, accuracy)
-        if goal.index:
+        if context.index:
             self.eigenvalue = float(pairs.values[0])
             self._watchdog.check_climb(point, pairs.values[-1])
-        directions, step = self._uphill(point, pairs, generators, remaining)
-        rows = each(system.space.mass, np.vstack([directions, generators]))
-        pinning = dot(comm, generators, point.gradient) @ rows[len(directions) :]
-        if len(generators) and system.norm(pinning) > 0.7 * point.residual > 0:
+        else:  # a long way down is taken in ever longer strides
+            relaxation.largest = max(
+                1.0, point.fraction(point.x - self._watchdog.origin, scale) / 2
+            )
+        directions, step = self._uphill(point, pairs, generators)
+        rows = each(scale.metric, np.vstack([directions, generators]))
+        pinning = dot(system.comm, generators, point.gradient) @ rows[len(directions) :]
+        if len(generators) and scale.force(pinning) > 0.7 * error > 0:
             step = step + self._slide(point, pairs, generators, rows)
         start = finite_step(point, step)
-        target = point.residual * min(0.05, max(peak(comm, step) / scale.amplitude, error))
-        offset = -start.energy if goal.index else 0.0
-        # Across the modes F may fall without bound, so the modes are renewed before it goes far.
-        leash = 0.1 * relaxation.reach(point) if goal.index else np.inf
-        relaxation.radius = max(relaxation.radius, 0.05 * scale.amplitude)
+        target = error * min(_INNER_GAIN, max(scale.size(step), error))
+        offset = -start.energy if context.index else 0.0
+        least = _LEAST * np.min(scale.amplitudes / point.extents(scale))
+        relaxation.radius = max(relaxation.radius, least)
         end, _ = relaxation.run(
             start,
             rows,
-            max(target, 0.2 * goal.tolerance),
-            steps=6,
+            max(target, 0.2 * context.tolerance),
+            steps=_INNER_STEPS,
             lowest=self.tracker.lowest,
             nearby=point,
-            leash=leash,
-            watch=lambda field, residual: goal.record(residual, field.energy + offset),
+            growth=_GROWTH if context.index else np.inf,
+            travel=_TRAVEL if context.index and self._ascent is None else np.inf,
+            watch=lambda at, g: context.record(system.metric.dual_norm(g), at.energy + offset),
         )
         self._previous = point.x
         self._watchdog.check_field(end)
         return end
 
-    def _uphill(
-        self, point: Point, pairs: Pairs, generators: Array, remaining: float
-    ) -> tuple[Array, Array]:
+    def _uphill(self, point: Point, pairs: Pairs, generators: Array) -> tuple[Array, Array]:
         """The directions to hold, and the step along them."""
-        scale, comm, space = self._goal.scale, self._system.comm, self._system.space
-        reach = self.relaxation.reach(point)
+        scale, comm = self._context.scale, self._system.comm
         convex = pairs.values > _CONVEX * scale.stiffness
         newton = pairs[:-1] if convex.any() else pairs
         forces = dot(comm, newton.vectors, point.gradient)
         # A force below the tolerance is left alone: over a tiny eigenvalue it is a long step.
-        forces[np.abs(forces) < 0.05 * remaining * space.rough_norm(point.gradient)] = 0.0
+        sizes = [
+            scale.force(f * scale.metric(v)) for f, v in zip(forces, newton.vectors, strict=True)
+        ]
+        forces[np.array(sizes) < _INNER_GAIN * self._context.tolerance] = 0.0
         curvatures = np.maximum(np.abs(newton.values), scale.precision * scale.stiffness)
         step = np.where(convex[: len(newton)], -forces, forces) / curvatures @ newton.vectors
         if not convex.any():
-            self._push = None
-            return newton.vectors, self._ascent.limit(point, step, reach)
+            self._ascent = None
+            return newton.vectors, self._climb.limit(point, step, 1.0, scale)
         # Where F is convex, L has no minimum. Drag the field along the last mode until it no longer
         # is. Following that mode afresh would let relaxation undo each step when two modes cross.
         held = np.vstack([newton.vectors, generators])
-        pushed = self._push_direction(point, pairs[-1])
-        pushed = pushed - dot(comm, pushed, each(space.mass, held)) @ held
-        step *= reach / max(peak(comm, step), reach)
-        step += 2 * reach / (peak(comm, pushed) or 1.0) * pushed
-        directions = np.vstack([newton.vectors, orthonormalize(comm, space.mass, pushed[None])])
-        return directions, self._ascent.limit(point, step, 0.7 * reach)
+        dragged = scale.trimmed(self._direction(point, pairs[-1]))
+        dragged = dragged - dot(comm, dragged, each(scale.metric, held)) @ held
+        step /= max(point.fraction(step, scale), 1.0)
+        step += 2 / (point.fraction(dragged, scale) or 1.0) * dragged
+        directions = np.vstack([newton.vectors, orthonormalize(comm, scale.metric, dragged[None])])
+        return directions, self._climb.limit(point, step, _DRAG, scale)
 
-    def _push_direction(self, point: Point, pair: Pairs) -> Array:
-        if self._push is None:
-            self._push = along_valley(self._side(point, pair))
-        elif self._previous is not None and (steer := self._push.steer):
+    def _direction(self, point: Point, pair: Pairs) -> Array:
+        if self._ascent is None:
+            self._ascent = along_valley(self._side(point, pair))
+        elif self._previous is not None and (steer := self._ascent.steer):
             displacement = point.x - self._previous
             if dot(self._system.comm, displacement, point.gradient) > 0:  # still climbing
-                self._push = Push(steer(point, displacement), steer)
-        return self._push.direction
+                self._ascent = Ascent(steer(point, displacement), steer)
+        return self._ascent.direction
 
     def _side(self, point: Point, pair: Pairs) -> Array:
         """Uphill along a mode; from a guess or the floor of a valley, up the gentler slope."""
-        comm, mode = self._system.comm, pair.vectors
-        height = dot(comm, mode, point.gradient) / pair.values * peak(comm, mode)
-        if abs(height) > 0.05 * self._goal.scale.amplitude and self._previous is not None:
+        scale, mode = self._context.scale, pair.vectors
+        height = dot(self._system.comm, mode, point.gradient) / pair.values * scale.size(mode)
+        if abs(height) > _LEAST and self._previous is not None:
             return np.sign(height) * mode
-        return softer_side(point, mode, self._ascent.radius)
+        return softer_side(point, mode, self._climb.radius, scale)
 
     def _slide(self, point: Point, pairs: Pairs, generators: Array, rows: Array) -> Array:
         """A step along the symmetry orbit, to where the mesh's slight pinning force vanishes."""
-        comm, hessian, scale = self._system.comm, point.hessian, self._goal.scale
+        comm, hessian, scale = self._system.comm, point.hessian, self._context.scale
         convex = self.relaxation.convex.at(point, scale, self.tracker.lowest)
         inverse = Restricted(comm, convex, rows)
         curvatures = np.minimum(pairs.values, -_CONVEX * scale.stiffness)
 
         def tangent(generator: Array) -> Array:  # a generator is only close to the flat direction
-            force, limit = inverse.unbalanced(hessian(generator)), peak(comm, generator)
-            relaxed = conjugate_gradients(comm, hessian, inverse, force, limit, lambda _: 1e-4)
+            force, bounds = (
+                inverse.unbalanced(hessian(generator)),
+                scale.size(generator) * scale.units,
+            )
+            relaxed = conjugate_gradients(comm, hessian, inverse, force, bounds, lambda _: 1e-4)
             flat = generator + relaxed.step
             return flat - dot(comm, pairs.vectors, hessian(flat)) / curvatures @ pairs.vectors
 
@@ -220,10 +236,10 @@ class Attempt:
         tangents = mix.T @ tangents
         floor = scale.precision * scale.stiffness
         lengths = -dot(comm, tangents, point.gradient) / np.maximum(abs(values), floor)
-        sizes = np.abs(lengths) * [peak(comm, row) for row in tangents]
+        sizes = np.abs(lengths) * [point.fraction(row, scale) for row in tangents]
         # Newton's step if its goal is near, whether hill or hollow; otherwise go downhill.
         radius = self._drift.radius
-        shortened = radius / np.maximum(sizes, radius)
-        lengths *= np.where(sizes < 0.5 * radius, np.sign(values), shortened)
-        self._watchdog.idle = min(self._watchdog.idle, 10)
-        return self._drift.limit(point, lengths @ tangents, 0.5 * self.relaxation.reach(point))
+        near = (sizes < 0.5 * radius) & ((values > 0) | (not self.avoids_hills))
+        lengths *= np.where(near, np.sign(values), radius / np.maximum(sizes, radius))
+        self._watchdog.idle = min(self._watchdog.idle, _MOST_IDLE // 2)
+        return self._drift.limit(point, lengths @ tangents, 0.5, scale)

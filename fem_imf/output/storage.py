@@ -12,7 +12,7 @@ from fem_imf.output.archive import Reader, Writer, damaged
 from fem_imf.output.files import FileName, as_path
 from fem_imf.output.nodes import Nodes
 from fem_imf.output.records import decode, encode
-from fem_imf.parallel import Array, Comm, refuse_if, together, total
+from fem_imf.parallel import Array, Comm, refuse_if, together
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.problem.system import System
@@ -75,7 +75,7 @@ def load(problem: Problem, path: FileName) -> Any:
                 result = decode(record["result"], [_field(file, k, system, rows) for k in numbers])
             except (KeyError, TypeError, IndexError) as error:
                 raise damaged(path, f"its record is not understood ({error})") from error
-        _warn_if_another_problem(system, result, path)
+        _warn_if_another_problem(problem, result, path)
     return result
 
 
@@ -166,12 +166,12 @@ def _field(file: Reader, number: int, system: System, rows: Array) -> Any:
     return field
 
 
-def _warn_if_another_problem(system: System, result: Result, path: Path) -> None:
-    states = _states(result)
-    metric, mean = states[0].settings.get("metric", system.metric), states[0].settings.get("mean")
+def _warn_if_another_problem(problem: Problem, result: Result, path: Path) -> None:
+    system, states = problem.system, _states(result)
+    metric, mean = states[0].settings.get("metric", problem.metric), states[0].settings.get("mean")
     differences = []
-    if metric != system.metric:
-        differences.append(f"the metric was {metric} and is {system.metric}")
+    if metric != problem.metric:
+        differences.append(f"the metric was {metric} and is {problem.metric}")
     if mean is not None and system.mean is not None and mean != system.mean.tolist():
         differences.append(f"the mean was {mean} and is {system.mean.tolist()}")
     if not isinstance(result, Branch):  # along which the energy changes by design
@@ -194,8 +194,8 @@ def _has_energy(point: Point, saved: float) -> bool:
     if gap <= AGREEMENT * abs(saved):
         return True
     # An energy near zero is the difference of larger terms, and has their round-off.
-    system = point.system
-    volume = total(system.comm, system.weights.sum())
-    return point.finite and gap <= AGREEMENT * point.scale.stiffness * volume * (
-        point.scale.amplitude**2
-    )
+    if not point.finite:
+        return False
+    scale = point.scale
+    typical = np.max(scale.stiffnesses * scale.metric.weights * scale.amplitudes**2)
+    return bool(gap <= AGREEMENT * typical * point.system.space.volume)

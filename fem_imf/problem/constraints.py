@@ -10,9 +10,10 @@ from dolfinx import fem
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.sparse import Numbering, Pattern
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, lasting, peak, refuse_if
+from fem_imf.parallel import Array, lasting, refuse_if
 from fem_imf.problem.geometry import Geometry
 from fem_imf.problem.periodic import identify, is_translation, periodic_maps
 
@@ -101,15 +102,16 @@ class Constraints:
         for bc in self.bcs:
             bc.set(values)
             given[bc.dof_indices()[0]] = True
-        size = peak(self._comm, values)
-        refuse_if(self._comm, size == np.inf, "A Dirichlet value is NaN or infinite. Correct bcs.")
+        sizes = Fields(self._comm, self.component, self._block).peaks(values)
+        if np.isinf(sizes).any():
+            raise InputError("A Dirichlet value is NaN or infinite. Correct bcs.")
         high, low = (
             np.where(self.fixed, self.highest(signed), 0.0)
             for signed in (np.where(given, values, -np.inf), np.where(given, -values, -np.inf))
         )
         refuse_if(
             self._comm,
-            self.periodic.maps and np.any(high + low > 1e-8 * size),
+            self.periodic.maps and np.any(high + low > 1e-8 * sizes[self.component]),
             "Dirichlet values differ between periodic partners. Make them periodic too.",
         )
         return high

@@ -1,7 +1,7 @@
 """Checks a user's UFL functional, and rewrites it into one that Lagrange elements treat rightly."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import basix
@@ -10,7 +10,17 @@ import ufl
 from dolfinx import fem, jit
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.classes import CompoundDerivative, Div, Grad, Indexed, NablaDiv, NablaGrad
+from ufl.classes import (
+    Coefficient,
+    CompoundDerivative,
+    Div,
+    GeometricQuantity,
+    Grad,
+    Indexed,
+    NablaDiv,
+    NablaGrad,
+    Variable,
+)
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -33,6 +43,44 @@ class Unknown(fem.Function):
     def __init__(self, V: Any) -> None:
         super().__init__(V, name="phi")
         self.laplacian, self.potential = self.copy(), self.copy()
+
+    def is_own(self, term: Any) -> bool:
+        """Whether a UFL terminal is this field or one of its auxiliary fields."""
+        return any(term is field for field in (self, self.laplacian, self.potential))
+
+    def sub(self, i: int) -> Any:
+        """A component, in UFL. DOLFINx's own would be a coefficient that no derivative sees."""
+        parts = self.split()
+        if not 0 <= i < len(parts):
+            raise InputError(f"The field has {len(parts)} components, and no sub({i}).")
+        return parts[i]
+
+    def split(self) -> tuple[Any, ...]:
+        """All components, in UFL."""
+        V = self.function_space
+        if not self.ufl_shape:
+            raise InputError("The field is a scalar, and has no parts. Use it as it is.")
+        entries = list(np.ndindex(self.ufl_shape))
+        stored = stored_entries(V) if V.ufl_element().is_symmetric else range(len(entries))
+        return tuple(self[entries[k]] for k in stored)
+
+
+def stored_entries(V: Any) -> list[int]:
+    """Which entries of a full symmetric tensor a symmetric element stores."""
+    size = V.value_shape[0]
+    return [size * i + j for i in range(size) for j in range(i + 1)]
+
+
+def require_own_mesh(terms: Iterable[Any], mesh: Any, name: str) -> None:
+    """Refuse a Function of another mesh, which DOLFINx would read with this mesh's numbering."""
+    for term in terms:
+        if isinstance(term, Coefficient | GeometricQuantity) and any(
+            domain != mesh.ufl_domain() for domain in term.ufl_domains()
+        ):
+            raise InputError(
+                f"{name} holds a Function or a coordinate of another mesh than that of V. "
+                "Interpolate it onto this mesh first, with Function.interpolate_nonmatching."
+            )
 
 
 def check_space(V: Any, lumped: bool) -> None:
@@ -76,7 +124,7 @@ def mixed_form(energy: Energy, phi: Unknown, name: str) -> Any:
             form = energy(phi)
         except InputError:
             raise
-        except (ValueError, TypeError, IndexError) as error:
+        except (ValueError, TypeError, IndexError, AttributeError) as error:
             raise InputError(
                 f"{name} failed with '{error}'. It must give a scalar UFL functional, {example}."
             ) from error
@@ -87,8 +135,9 @@ def mixed_form(energy: Energy, phi: Unknown, name: str) -> Any:
         )
     if form.arguments():
         raise InputError(f"{name} holds test or trial functions. Give the functional, {example}.")
-    if any(domain != mesh.ufl_domain() for domain in form.ufl_domains()):
+    if any(integral.ufl_domain() != mesh.ufl_domain() for integral in form.integrals()):
         raise InputError(f"{name} is integrated over another mesh than that of V. Use one mesh.")
+    require_own_mesh(nodes(form), mesh, name)
     form = ufl.replace(form, dict(_laplacians(form, phi)))
     _check_derivatives(form, phi, name)
     if any(integral.integral_type() == "interior_facet" for integral in form.integrals()):
@@ -103,23 +152,30 @@ def mixed_form(energy: Energy, phi: Unknown, name: str) -> Any:
 def _laplacians(form: Any, phi: Unknown) -> Iterator[tuple[Any, Any]]:
     for node in nodes(form):
         if isinstance(node, Div | NablaDiv):
-            (inner,) = node.ufl_operands
+            inner = _unlabelled(node.ufl_operands[0])
             if not isinstance(inner, Grad | NablaGrad):
                 continue
-            (field,) = inner.ufl_operands
+            field = _unlabelled(inner.ufl_operands[0])
             matched = isinstance(node, Div) == isinstance(inner, Grad) or not field.ufl_shape
             if field is phi and matched:
                 yield node, phi.laplacian
-            elif isinstance(field, Indexed) and field.ufl_operands[0] is phi:
+            elif isinstance(field, Indexed) and _unlabelled(field.ufl_operands[0]) is phi:
                 yield node, Indexed(phi.laplacian, field.ufl_operands[1])
 
 
-def _holds(expression: Any, phi: Unknown, depth: int) -> bool:
+def _unlabelled(expression: Any) -> Any:
+    """What a `ufl.variable` stands for."""
+    while isinstance(expression, Variable):
+        expression = expression.expression()
+    return expression
+
+
+def holds(expression: Any, phi: Unknown, depth: int) -> bool:
     """Whether the field stands under this many derivatives."""
     return any(
-        any(node is field for field in (phi, phi.laplacian, phi.potential))
+        phi.is_own(node)
         if depth == 0
-        else isinstance(node, CompoundDerivative) and _holds(node.ufl_operands[0], phi, depth - 1)
+        else isinstance(node, CompoundDerivative) and holds(node.ufl_operands[0], phi, depth - 1)
         for node in unique_pre_traversal(expression)
     )
 
@@ -127,7 +183,7 @@ def _holds(expression: Any, phi: Unknown, depth: int) -> bool:
 def _check_derivatives(form: Any, phi: Unknown, name: str) -> None:
     """Refuse second derivatives, which C⁰ elements give as zero or without their jumps."""
     # On a linear element UFL drops them at once, so they are looked for before any expansion.
-    if any(_holds(integral.integrand(), phi, 2) for integral in form.integrals()):
+    if any(holds(integral.integrand(), phi, 2) for integral in form.integrals()):
         raise InputError(
             f"{name} has a second derivative of the field that Lagrange elements would treat "
             "wrongly. The one that is supported is the Laplacian, written div(grad(phi)) with any "
@@ -163,15 +219,25 @@ def with_rule(form: Any, rule: dict[str, Any]) -> Any:
     return ufl.Form([ruled(integral) for integral in form.integrals()])
 
 
-class _SmallPowers(MultiFunction):
-    """Writes φ³ as φ·φ·φ. Otherwise calls to pow() take most of the time of assembly."""
+class _ForCompiler(MultiFunction):
+    """Rewrites what FFCx compiles badly, or not at all."""
 
     expr = MultiFunction.reuse_if_untouched
 
     def power(self, node: Any, base: Any, exponent: Any) -> Any:
+        """φ³ as φ·φ·φ. Otherwise calls to pow() take most of the time of assembly."""
         if isinstance(exponent, ufl.classes.RealValue) and exponent.value() in range(2, 9):
             return math.prod([base] * int(exponent.value()))
         return self.expr(node, base, exponent)
+
+    def conditional(self, node: Any, condition: Any, first: Any, second: Any) -> Any:
+        """As a sum of two. FFCx fails where a test function's gradient is in one branch only."""
+        if not any(isinstance(term, ufl.Argument) for term in unique_pre_traversal(node)):
+            return self.expr(node, condition, first, second)
+        nothing = 0 * first
+        return ufl.conditional(condition, first, nothing) + ufl.conditional(
+            condition, nothing, second
+        )
 
 
 def compile_form(mesh: Any, form: Any, walls: Array | None) -> Any:
@@ -179,7 +245,7 @@ def compile_form(mesh: Any, form: Any, walls: Array | None) -> Any:
     form = expand_derivatives(form)
     if form.empty():
         return None
-    form = map_integrand_dags(_SmallPowers(), form)
+    form = map_integrand_dags(_ForCompiler(), form)
     form = on_subdomains(mesh, form, walls)
     try:
         return fem.form(form, jit_options=JIT_OPTIONS)

@@ -37,13 +37,14 @@ class Masses:
 
     Attributes:
         rows: The derivative of each mass that the free coefficients can change.
+        component: The component of each group.
     """
 
     def __init__(self, free: Numbering, weights: Array, groups: Array, component: Array) -> None:
         self._comm, self._weights, self._groups = free.comm, weights, groups
         self._count = free.comm.allreduce(int(groups.max(initial=-1)), MPI.MAX) + 1
         self._volumes = self._sums(weights)
-        self._component = np.rint(self._sums(weights * component) / self._volumes).astype(int)
+        self.component = np.rint(self._sums(weights * component) / self._volumes).astype(int)
         self._movable = np.flatnonzero(self._sums((free.index >= 0) * 1.0))
         rows = [free.restrict(weights * (groups == group)) for group in self._movable]
         self.rows = np.reshape(rows, (len(rows), free.size))
@@ -55,9 +56,9 @@ class Masses:
         """The mean of a field over each group."""
         return self._sums(self._weights * local) / self._volumes
 
-    def missing(self, local: Array, mean: Array) -> Array:
-        """For each row, the mass to add to a field for it to have this mean in each component."""
-        return ((mean[self._component] - self.means(local)) * self._volumes)[self._movable]
+    def missing(self, local: Array, means: Array) -> Array:
+        """For each row, the mass to add to a field for it to have these means."""
+        return ((means - self.means(local)) * self._volumes)[self._movable]
 
     def centred(self, local: Array) -> Array:
         """A field less its mean over each group."""

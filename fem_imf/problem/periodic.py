@@ -1,5 +1,6 @@
 """Pairs the nodes on periodic sides, in parallel."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, Comm, refuse_if
+from fem_imf.parallel import Array, Comm, ask_nearby, refuse_if
 from fem_imf.problem.geometry import Geometry
 
 _MATCH = 1e-4  # how far partners may be apart, in units of their facet's size
@@ -64,13 +65,18 @@ def is_translation(matrix: Array) -> bool:
 
 
 def identify(geometry: Geometry, maps: list[Array], global_nodes: Array) -> Identification:
-    """Match the sides that each map joins, and refuse those that do not match."""
-    comm, facets = geometry.comm, geometry.boundary
-    on_facet = np.zeros(len(facets.sizes), bool)
-    nodes, partners = [np.empty(0, int)], [np.empty(0, int)]
-    records = np.column_stack([facets.midpoints, facets.normals])
-    gdim = geometry.gdim
-    for given in maps:
+    """Match the sides that each map joins, and refuse those that do not match.
+
+    A cell such as a hexagon has more pairs of sides than lattice vectors. The others are joined by
+    sums and differences of these.
+    """
+    comm, gdim = geometry.comm, geometry.gdim
+    on_facet = np.zeros(len(geometry.boundary.sizes), bool)
+    nodes, partners, joining = [np.empty(0, int)], [np.empty(0, int)], []
+    for number, given in enumerate([*maps, *_lattice_neighbours(maps, gdim)]):
+        implied = number >= len(maps)
+        if implied and not comm.allreduce(int((~on_facet).sum())):
+            break
         name = given[:-1, -1].tolist() if is_translation(given) else given.tolist()
         mismatch = (
             f"The periodic sides joined by {name} do not match. The vector must be the exact "
@@ -78,53 +84,71 @@ def identify(geometry: Geometry, maps: list[Array], global_nodes: Array) -> Iden
             "Periodic Surface)."
         )
         for matrix in (given, np.linalg.inv(given)):
-            linear, offset = matrix[:-1, :-1], matrix[:-1, -1]
-            images, turned = facets.midpoints @ linear.T + offset, facets.normals @ linear.T
-            distance, found = _nearest(comm, facets.midpoints, records, images, facets.sizes)
-            facing = np.sum(found[:, gdim:] * turned, axis=1) < -0.9
-            gap = np.abs(np.sum((found[:, :gdim] - images) * turned, axis=1))
-            touching = facing & (gap < 0.1 * facets.sizes) & (distance < 0.7 * facets.sizes)
-            refuse_if(comm, not comm.allreduce(int(touching.sum())), mismatch)
-            refuse_if(comm, np.any(touching & (distance > _MATCH * facets.sizes)), mismatch)
+            touching = _touching(geometry, matrix, mismatch)
+            if not comm.allreduce(int(touching.sum())):
+                if implied:
+                    break
+                raise InputError(mismatch)
             on_facet |= touching
-            own = facets.nodes[touching].ravel()
-            radii = np.repeat(_MATCH * facets.sizes[touching], facets.nodes.shape[1])
-            candidates = np.unique(facets.nodes)
-            distance, found = _nearest(
-                comm,
-                geometry.points[candidates],
-                global_nodes[candidates, None].astype(float),
-                geometry.points[own] @ linear.T + offset,
-                radii,
-            )
-            refuse_if(comm, np.any(distance > radii), mismatch)
-            nodes.append(own)
-            partners.append(found[:, 0].astype(int))
-    return Identification(maps, np.concatenate(nodes), np.concatenate(partners), on_facet)
+            nodes.append(geometry.boundary.nodes[touching].ravel())
+            partners.append(_partners(geometry, matrix, touching, global_nodes, mismatch))
+        else:
+            joining.append(given)
+    return Identification(joining, np.concatenate(nodes), np.concatenate(partners), on_facet)
+
+
+def _lattice_neighbours(maps: list[Array], gdim: int) -> list[Array]:
+    """The translations by sums and differences of the given ones, but for those and their twins."""
+    vectors = [matrix[:-1, -1] for matrix in maps if is_translation(matrix)]
+    tolerance = 1e-6 * np.abs(vectors).max(initial=0.0)
+    known, found = [np.zeros(gdim), *vectors], []
+    for signs in itertools.product((1, 0, -1), repeat=min(len(vectors), gdim)):
+        vector = np.dot(signs, vectors[:gdim]) + np.zeros(gdim)
+        if all(min(abs(vector - v).max(), abs(vector + v).max()) > tolerance for v in known):
+            known.append(vector)
+            found.append(vector)
+    return periodic_maps(found, gdim)
+
+
+def _touching(geometry: Geometry, matrix: Array, mismatch: str) -> Array:
+    """Which boundary facets a map lays against another."""
+    facets, gdim, linear = geometry.boundary, geometry.gdim, matrix[:-1, :-1]
+    records = np.column_stack([facets.midpoints, facets.normals])
+    images, turned = facets.midpoints @ linear.T + matrix[:-1, -1], facets.normals @ linear.T
+    distance, found = _nearest(geometry.comm, facets.midpoints, records, images, facets.sizes)
+    facing = np.sum(found[:, gdim:] * turned, axis=1) < -0.9
+    gap = np.abs(np.sum((found[:, :gdim] - images) * turned, axis=1))
+    touching = facing & (gap < 0.1 * facets.sizes) & (distance < 0.7 * facets.sizes)
+    refuse_if(geometry.comm, np.any(touching & (distance > _MATCH * facets.sizes)), mismatch)
+    return touching
+
+
+def _partners(
+    geometry: Geometry, matrix: Array, touching: Array, global_nodes: Array, mismatch: str
+) -> Array:
+    """The global node that a map takes each node of these facets to."""
+    facets = geometry.boundary
+    radii = np.repeat(_MATCH * facets.sizes[touching], facets.nodes.shape[1])
+    candidates = np.unique(facets.nodes)
+    distance, found = _nearest(
+        geometry.comm,
+        geometry.points[candidates],
+        global_nodes[candidates, None].astype(float),
+        geometry.points[facets.nodes[touching].ravel()] @ matrix[:-1, :-1].T + matrix[:-1, -1],
+        radii,
+    )
+    refuse_if(geometry.comm, np.any(distance > radii), mismatch)
+    return found[:, 0].astype(int)
 
 
 def _nearest(
     comm: Comm, points: Array, records: Array, queries: Array, radii: Array
 ) -> tuple[Array, Array]:
-    """The distance to, and the record of, the nearest point on any rank within each radius.
-
-    A query goes only to the ranks whose bounding box it touches.
-    """
-    boxes = comm.allgather(
-        (points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf))
-    )
-    reach = radii[:, None]
-    asked = [
-        np.flatnonzero(np.all((queries + reach >= low) & (queries - reach <= high), axis=1))
-        for low, high in boxes
-    ]
+    """The distance to, and the record of, the nearest point on any rank within each radius."""
     tree = KDTree(points)
-    answers = []
-    for received in comm.alltoall([queries[which] for which in asked]):
+
+    def answer(received: Array) -> tuple[Array, Array]:
         distance, index = tree.query(received)
-        answers.append((distance, records[index]))
-    best, found = np.full(len(queries), np.inf), np.zeros((len(queries), records.shape[1]))
-    for which, (distance, record) in zip(asked, comm.alltoall(answers), strict=True):
-        closer = distance < best[which]
-        best[which[closer]], found[which[closer]] = distance[closer], record[closer]
-    return best, found
+        return distance, records[index]
+
+    return ask_nearby(comm, points, queries, radii, answer, records.shape[1])

@@ -3,15 +3,16 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from fem_imf.algebra.metric import H_MINUS_1, L2
 from fem_imf.algebra.options import Options
-from fem_imf.algebra.space import H_MINUS_1, L2
 from fem_imf.errors import InputError
 from fem_imf.problem.energy import Energy
 from fem_imf.problem.forms import check_space
@@ -23,7 +24,7 @@ from fem_imf.problem.system import System
 class Problem:
     """A free energy on a finite-element space. Creating and using one is collective.
 
-    Constants, coefficients and Dirichlet values may be changed between calls.
+    Constants, coefficients, Dirichlet values and the mesh's coordinates may change between calls.
 
     Args:
         V: A DOLFINx space of continuous Lagrange elements: scalar, vector or tensor.
@@ -59,22 +60,31 @@ class Problem:
         if metric not in (L2, H_MINUS_1):
             raise InputError(f"Unknown metric {metric!r}. Use '{L2}' or '{H_MINUS_1}'.")
         self.V, self.energy, self.metric, self.mean, self.lumped = V, energy, metric, mean, lumped
+        self._named = symmetries
+        self._discretize = partial(
+            System,
+            V,
+            energy,
+            metric=metric,
+            mean=checked_mean(mean, V.dofmap.index_map_bs),
+            bcs=() if bcs is None else bcs,
+            periodic=() if periodic is None else periodic,
+            lumped=lumped,
+            options=Options(petsc_options_prefix, petsc_options),
+        )
+        self._lay_on_mesh()
+
+    def _lay_on_mesh(self) -> None:
+        """Make `system` and `symmetries`, which are internal: the other layers work on them."""
         with _one_thread():
-            # Internal: the other layers work on these two.
-            self.system = System(
-                V,
-                energy,
-                metric=metric,
-                mean=checked_mean(mean, V.dofmap.index_map_bs),
-                bcs=() if bcs is None else bcs,
-                periodic=() if periodic is None else periodic,
-                lumped=lumped,
-                options=Options(petsc_options_prefix, petsc_options),
-            )
-            self.symmetries = Symmetries(self.system, symmetries)
+            system = self._discretize()
+            self.system, self.symmetries = system, Symmetries(system, self._named)
+        self._vertices = self.V.mesh.geometry.x.copy()
 
     def refresh(self) -> None:
-        """Take up changes to Constants and boundary values. Every task begins with this."""
+        """Take up changes to Constants, boundary values and the mesh. Every task does this."""
+        if self.system.comm.allreduce(not np.array_equal(self._vertices, self.V.mesh.geometry.x)):
+            self._lay_on_mesh()
         self.system.refresh()
         self.symmetries.refresh()
         PETSc.garbage_cleanup(self.system.comm)

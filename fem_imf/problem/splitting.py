@@ -85,10 +85,11 @@ def implicit_parts(energy: Any, point: Point) -> ImplicitParts:
 def derived_parts(point: Point) -> ImplicitParts:
     """F_c = ½⟨φ, (H + C) φ⟩ with the Hessian H at `point`, and F_e = ½C⟨φ, φ⟩."""
     space = point.system.space
-    inverse, constant = convexify(point.hessian, point.scale.stiffness)
+    inverse, constant = convexify(point.hessian, point.scale.stiffness, point.scale.metric)
     inverse.release()
-    mass = Operator(space, space.layout.mass)
-    parts = ImplicitParts(Part(None, point.hessian), Part(None, 0.0 * mass), mass, 0.0, True)
+    nothing = Operator(space, 0 * space.layout.mass)
+    mass = point.scale.metric.added_to(nothing, 1.0)
+    parts = ImplicitParts(Part(None, point.hessian), Part(None, nothing), mass, 0.0, True)
     return parts.with_constant(constant)
 
 
@@ -102,18 +103,18 @@ def _functional(system: System, energy: Energy, name: str) -> Functional:
 
 def _compiled(splitting: Splitting, point: Point) -> ImplicitParts:
     system, space = point.system, point.system.space
-    nudge = point.scale.amplitude * (system.wave + 0.1 * system.noise(3))
+    nudge = point.scale.units * (system.wave + 0.1 * system.noise(3))
     other = next(
         (p for size in (0.3, 0.03, 0.003) if (p := point.moved(size * nudge)).finite), point
     )
 
-    def agree(a: Array, b: Array, size: float) -> bool:
-        return space.rough_norm(a - b) <= 1e-9 * size
+    def agree(a: Array, b: Array, sizes: Array) -> bool:
+        return bool(np.all(space.rough_norms(a - b) <= 1e-9 * sizes))
 
     def quadratic(functional: Functional, name: str) -> Operator:
         hessians = [system.hessian(p.x, functional) for p in (point, other)]
         here, there = (hessian(system.wave) for hessian in hessians)
-        if not agree(here, there, space.rough_norm(here)):
+        if not agree(here, there, space.rough_norms(here)):
             raise InputError(
                 f"{name} is said to be quadratic, but its Hessian depends on the field. Move its "
                 "nonlinear terms to the other part, or leave `quadratic` out."
@@ -133,8 +134,8 @@ def _compiled(splitting: Splitting, point: Point) -> ImplicitParts:
             parts.append(Part(None, quadratic(functional, name)))
         else:
             parts.append(Part(functional, 0.0 * mass))
-    size = float(np.sum([space.rough_norm(g) for g in gradients]))
-    if not agree(gradients[0] - gradients[1], other.gradient, size):
+    sizes = np.sum([space.rough_norms(g) for g in gradients], axis=0)
+    if not agree(gradients[0] - gradients[1], other.gradient, sizes):
         raise InputError(
             "A splitting does not add up: the derivative of contractive - expansive differs from "
             "the energy's. Note that the expansive part is subtracted."

@@ -3,16 +3,21 @@
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
+from fem_imf.algebra.fields import Fields
+from fem_imf.algebra.inverse import Inverse
+from fem_imf.algebra.metric import H_MINUS_1, Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.options import Options
 from fem_imf.algebra.shifted import invert
-from fem_imf.algebra.space import H_MINUS_1, Layout, Space
-from fem_imf.errors import InputError
-from fem_imf.parallel import Array, dot, lasting, peak
+from fem_imf.algebra.space import Layout, Space
+from fem_imf.algebra.sparse import each
+from fem_imf.errors import InputError, UndefinedHessian
+from fem_imf.parallel import Array, dot, lasting, peak, total
 from fem_imf.problem.assembly import Assembler, Functional
 from fem_imf.problem.constraints import Constraints
 from fem_imf.problem.energy import Energy
@@ -36,7 +41,7 @@ class System:
         lumped: bool,
         options: Options,
     ) -> None:
-        self.V, self.comm, self.metric, self.mean = V, lasting(V.mesh.comm), metric, mean
+        self.V, self.comm, self.mean = V, lasting(V.mesh.comm), mean
         PETSc.garbage_cleanup(self.comm)
         self.phi = Unknown(V)
         form = mixed_form(energy, self.phi, "The energy")
@@ -53,10 +58,11 @@ class System:
             raise InputError(
                 "inverse_laplacian needs a fixed mass. Give mean=..., or metric='H-1'."
             )
-        groups, potential = constraints.component, None
+        groups, potential, laplace = constraints.component, None, assembler.stiffness
         if metric == H_MINUS_1 or self.total.uses[2]:
             groups, grounded = constraints.pieces(assembler.pattern)
-            potential = constraints.numbering(grounded)
+            potential, pattern = constraints.numbering(np.zeros_like(grounded)), assembler.pattern
+            laplace = laplace * (1 + (grounded[pattern.rows] & (pattern.rows == pattern.columns)))
         free = constraints.free
         #: This rank's share of the integral of each basis function.
         self.weights = assembler.pattern.multiply(assembler.mass, np.ones(assembler.size))
@@ -70,13 +76,14 @@ class System:
             assembler.stiffness,
             free,
             potential,
-            V.dofmap.index_map_bs,
+            laplace,
+            Fields(self.comm, constraints.component, V.dofmap.index_map_bs),
             geometry.tdim,
             geometry.length,
             self.total.uses[1],
         )
         self.space = Space(layout, options, rows)
-        self.gram = self.space.metric(metric)
+        self.metric = Metric.named(self.space, [metric] * layout.fields.count)
         self.refresh()
 
     def refresh(self) -> None:
@@ -139,12 +146,17 @@ class System:
 
     def gradient(self, x: Array, functional: Functional | None = None) -> Array:
         """dF, less what the mass constraint balances."""
+        with np.errstate(over="ignore", invalid="ignore"):  # callers test the result
+            return self.space.project_dual(self.full_gradient(x, functional))
+
+    def full_gradient(self, x: Array, functional: Functional | None = None) -> Array:
+        """dF."""
         functional = functional or self.total
         space, layout = self.space, self.space.layout
         self.load(x, functional)
         space.work.gradients += 1
         local = functional.partial(0)
-        with np.errstate(over="ignore", invalid="ignore"):  # callers test the result
+        with np.errstate(over="ignore", invalid="ignore"):
             if functional.uses[2]:
                 local += layout.pattern.multiply(
                     layout.mass, self._potential(functional.partial(2))
@@ -152,28 +164,55 @@ class System:
             g = layout.free.restrict(local)
             if functional.uses[1]:
                 g -= space.stiffness(space.solve_mass(layout.free.restrict(functional.partial(1))))
-            return space.project_dual(g)
+            return g
 
     def hessian(self, x: Array, functional: Functional | None = None) -> Operator:
         """d²F."""
         functional = functional or self.total
         self.load(x, functional)
         self.space.work.hessians += 1
-        return functional.hessian(self.space)
+        hessian = functional.hessian(self.space)
+        blocks = hessian.local, hessian.cross, hessian.bending
+        if peak(self.comm, np.array([np.sum(block) for block in blocks])) == np.inf:
+            raise UndefinedHessian(
+                "The Hessian is NaN or infinite at a field where the energy is finite, as that of "
+                "sqrt(inner(grad(phi), grad(phi))) is where the field is flat. Add a small "
+                "constant under such roots and fractional powers."
+            )
+        return hessian
 
-    def norm(self, g: Array) -> float:
-        """The size of a gradient in the problem's metric."""
-        return self.space.dual_norm(g, self.metric)
+    def sizes(self, x: Array) -> Array:
+        """Each field's largest magnitude, its Dirichlet values included."""
+        return self.space.layout.fields.peaks(self.local(x))
 
-    def length(self, variation: Array) -> float:
-        """The size of a variation in the problem's metric."""
-        return float(np.sqrt(abs(dot(self.comm, variation, self.gram(variation)))))
+    def ranges(self, local: Array) -> Array:
+        """Each field's highest local coefficient less its lowest."""
+        values = local.reshape(-1, self.space.fields.count)
+        ends = [v.max(axis=0, initial=-np.inf) for v in (values, -values)]
+        return total(self.comm, np.array(ends), MPI.MAX).sum(axis=0)
 
-    def with_mean(self, x: Array) -> Array:
-        """The nearest field that has the problem's mean, if it has one."""
-        if self.mean is None:
+    def steps(self, x: Array) -> Array:
+        """For each free coefficient, the most that its field changes across a cell beside it."""
+        cells, values = self.geometry.cells, self.local(x).reshape(-1, self.space.fields.count)
+        nodal = np.zeros_like(values)
+        np.maximum.at(nodal, cells, np.ptp(values[cells], axis=1, keepdims=True))
+        return self.constraints.free.largest(nodal.ravel())
+
+    def with_means(self, x: Array, means: Array | None = None) -> Array:
+        """The nearest field with these means over the groups of `masses`, or with the problem's."""
+        if means is None and self.mean is not None:
+            means = self.mean[self.masses.component]
+        if means is None or not len(self.space.mass_rows):
             return x
-        return x + self.masses.missing(self.local(x), self.mean) @ self.space.mass_directions
+        return x + self.masses.missing(self.local(x), means) @ self.space.mass_directions
+
+    def extended(self, local: Array) -> Array:
+        """The smoothest variation that carries these values at the fixed coefficients inwards."""
+        space, layout = self.space, self.space.layout
+        source = layout.pattern.multiply(layout.stiffness, local * self.constraints.fixed)
+        operator = Operator(space, layout.stiffness)
+        with invert(operator, 1e-3 / layout.length**2, Metric.balanced(operator)) as inverse:
+            return -space.fields.evenly(inverse, layout.free.restrict(source))
 
     def noise(self, seed: int) -> Array:
         """A rough variation of size one that depends on positions, not on the partition."""
@@ -181,26 +220,39 @@ class System:
 
     def _noise(self, seed: int) -> Array:
         rng = np.random.default_rng(seed)
-        waves = rng.uniform(300, 3000, (self.geometry.gdim, self.space.layout.components))
+        waves = rng.uniform(300, 3000, (self.geometry.gdim, self.space.fields.count))
         phase = self.geometry.scaled_points @ waves + rng.uniform(0, 7, waves.shape[1])
         return self.constraints.free_values(np.sin(300 * np.sin(phase)).ravel())
 
+    def soft_noise(self, preconditioner: Inverse, metric: Metric, seeds: range) -> Array:
+        """Seeded variations of no symmetry, in which the soft modes of every field prevail."""
+        space, roots = self.space, self.space.fields.spread(np.sqrt(metric.weights))
+        block = np.reshape([self.noise(seed) / roots for seed in seeds], (len(seeds), space.size))
+        for _ in range(2):
+            block = each(lambda x: preconditioner(roots**2 * space.mass(x)), block)
+            block /= np.sqrt(dot(self.comm, block**2, metric.diagonal))[:, None]
+        return block
+
     def variation(self, nodal: Array, seed: int | None = None) -> Array:
         """The variation with these values at the nodes, in a generic or a random component."""
-        count = self.space.layout.components
+        count = self.space.fields.count
         mix = 0.7 ** np.arange(count)
         if seed is not None and count > 1:
             mix = np.random.default_rng(seed).normal(size=count)
         return self.space.project(self.constraints.free_values(np.outer(nodal, mix).ravel()))
 
     def smoothed(self, variation: Array) -> Array:
-        """A variation made smooth enough for the residual's norm, with its peak at one."""
+        """A variation made smooth enough for the residual's norm, with each field's peak at one."""
         space, layout = self.space, self.space.layout
-        with invert(Operator(space, layout.stiffness), 10 / layout.length**2) as inverse:
-            for _ in range(1 + layout.fourth_order + (self.metric == H_MINUS_1)):
-                variation = inverse(space.mass(variation))
-                variation /= peak(self.comm, variation)
+        operator = Operator(space, layout.stiffness)
+        with invert(operator, 10 / layout.length**2, Metric.balanced(operator)) as inverse:
+            for _ in range(1 + layout.fourth_order + self.metric.conserved.any()):
+                variation = self._peaks_at_one(inverse(space.mass(variation)))
         return variation
+
+    def _peaks_at_one(self, variation: Array) -> Array:
+        peaks = self.space.fields.peaks(variation)
+        return variation / self.space.fields.spread(np.where(peaks > 0, peaks, 1.0))
 
     @cached_property
     def wave(self) -> Array:
@@ -213,5 +265,14 @@ class System:
         """About the smoothest variation that the constraints allow."""
         if len(self.space.mass_rows):
             return self.wave
-        uniform = self.variation(np.ones(len(self.geometry.points)))
+        uniform = np.ones(self.space.size)
         return self.smoothed(uniform) if self.constraints.any_fixed else uniform
+
+    @cached_property
+    def longest_waves(self) -> Array:
+        """For each field, about the lowest eigenvalue of -Δ that conserves its mass."""
+        space = self.space
+        slopes, squares = (
+            space.fields.sums(self.wave * a(self.wave)) for a in (space.stiffness, space.mass)
+        )
+        return np.divide(slopes, squares, out=np.full(len(slopes), np.inf), where=squares > 0)

@@ -8,14 +8,16 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 import dolfinx
-import numpy as np
 
-from fem_imf.errors import require_count, warn
-from fem_imf.problem.fields import as_point
+from fem_imf.algebra.eigen import Pairs
+from fem_imf.check.examine import examine, reported_pairs
+from fem_imf.check.verdict import Verdict
+from fem_imf.errors import require_count
+from fem_imf.problem.guesses import as_point
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import UNCHECKED, Cycle, State
-from fem_imf.spectrum.index import Spectrum, examine
+from fem_imf.tasks.stopping import TOLERANCE
 
 try:
     VERSION = version("fem-imf")
@@ -35,29 +37,9 @@ def analyze(problem: Problem, phi: Any, *, modes: int = 6) -> State:
     with working_on(problem) as system:
         recorder = Recorder(problem)
         point = as_point(system, phi, "The field")
-        tolerance = max(point.scale.tolerance, min(getattr(phi, "tolerance", 0.0), loosest(point)))
-        stationary = point.residual <= tolerance
-        spectrum = examine(problem, point, modes=modes, stationary=stationary)
-        warn_if_unresolved(spectrum)
-        return recorder.state(point, spectrum, tolerance, stationary, modes=modes)
-
-
-def loosest(point: Point) -> float:
-    """The largest residual that can still be called small, in this problem's units."""
-    return max(1e-3 * point.scale.force, point.scale.tolerance)
-
-
-def warn_if_unresolved(spectrum: Spectrum) -> None:
-    """Say so if the sign of an eigenvalue is not known."""
-    if not spectrum.unresolved.any():
-        return
-    values = ", ".join(f"{value:.2g}" for value in spectrum.pairs.values[spectrum.unresolved])
-    cause = (
-        "An interface feels the mesh, or round-off, more than the far walls and other interfaces."
-        if spectrum.pinned.any()
-        else "The state is degenerate; if a symmetry is the cause, name it in Problem(symmetries=)."
-    )
-    warn(f"The eigenvalues {values} are unresolved, so the index is not proven. {cause}")
+        verdict = examine(problem, point, modes=modes)
+        verdict.warn()
+        return recorder.state(point, verdict, verdict.stationary, modes=modes)
 
 
 class Recorder:
@@ -72,7 +54,7 @@ class Recorder:
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
             "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
             "ranks": system.comm.size,
-            "metric": system.metric,
+            "metric": problem.metric,
             "mean": None if system.mean is None else system.mean.tolist(),
             "lumped": bool(problem.lumped),
             "periodic": [matrix.tolist() for matrix in system.constraints.periodic.maps],
@@ -93,40 +75,45 @@ class Recorder:
     def state(
         self,
         point: Point,
-        spectrum: Spectrum | None,
-        tolerance: float,
+        verdict: Verdict | None,
         converged: bool,
         *,
+        tol: float | None = None,
         history: tuple[Cycle, ...] = (),
         index: int | None = None,
         modes: int | None = None,
     ) -> State:
-        """The record of a point. `index` overrides the spectrum's own reading of pinned modes."""
-        system = self._system
-        if spectrum is None:
+        """The record of a point. `index` overrides the verdict's own reading of pinned modes."""
+        system, settings = self._system, self.settings
+        if verdict is None:
             found = {"index": -1, "index_check": UNCHECKED, "zero_modes": 0, "unresolved": 0}
-            values, vectors = np.empty(0), np.empty((0, 0))
+            pairs, tolerance = Pairs.none(system.space), 0.0
         else:
             found = {
-                "index": spectrum.index if index is None else index,
-                "index_check": spectrum.check,
-                "zero_modes": int(spectrum.symmetric.sum()),
-                "unresolved": int(spectrum.unresolved.sum()),
+                "index": verdict.index if index is None else index,
+                "index_check": verdict.summary,
+                "zero_modes": verdict.zero_modes,
+                "unresolved": int(verdict.unresolved.sum()),
             }
-            values, vectors = spectrum.pairs.values[:modes], spectrum.pairs.vectors[:modes]
+            pairs = reported_pairs(point, verdict, modes or len(verdict.pairs))
+            scale = point.scale
+            forces = system.space.fields.spread(scale.stiffnesses) * scale.units * system.probe
+            tolerance = TOLERANCE * system.metric.dual_norm(scale.metric(forces))
+            tolerance = max(tolerance, point.residual * converged)
+            settings = settings | {"correction": verdict.error, "left_out": verdict.left_out}
         return State(
             phi=system.function(point.x),
             energy=point.energy,
             residual=point.residual,
-            tolerance=float(tolerance),
+            tolerance=float(tol or tolerance),
             converged=bool(converged),
-            eigenvalues=values,
+            eigenvalues=pairs.values,
             modes=tuple(
-                system.function(v, f"mode_{i}", variation=True) for i, v in enumerate(vectors)
+                system.function(v, f"mode_{i}", variation=True) for i, v in enumerate(pairs.vectors)
             ),
             history=history,
             work=self.work,
             seconds=system.comm.bcast(time.perf_counter() - self._time),
-            settings=self.settings,
+            settings=settings,
             **found,  # type: ignore[arg-type]
         )

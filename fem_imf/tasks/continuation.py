@@ -8,18 +8,21 @@ import numpy as np
 from dolfinx import fem
 from scipy.optimize import brentq
 
+from fem_imf.check.examine import examine
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number
 from fem_imf.methods.arclength import Curve, Station
 from fem_imf.methods.base import Diverged
-from fem_imf.parallel import peak, report
+from fem_imf.parallel import report
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Branch, State, Transition
-from fem_imf.spectrum.index import examine
-from fem_imf.tasks.analysis import warn_if_unresolved
-from fem_imf.tasks.given import given_minimum, given_state, proven
-from fem_imf.tasks.search import Found, Search, Settings
+from fem_imf.tasks.given import checked, given_minimum, given_state
+from fem_imf.tasks.search import CriticalPoint, Search, Settings
 
-_LONGEST, _SHORTEST = 0.1, 1e-7
+# Lengths of a step. Below the second, a corner or a singular point is stepped across as it is.
+_LONGEST, _FINE, _SHORTEST = 0.1, 1e-4, 1e-9
+_STRAIGHT = 0.95  # the least cosine between the tangents at the ends of a step
+_DETOUR = 3e-3  # the most that its chord may leave their mean
+_OVERSHOOT = 1.3  # a step may go this many times as far as an eigenvalue seems to have to zero
 
 
 def follow(
@@ -29,13 +32,14 @@ def follow(
     end: float,
     *,
     minimum: Any = None,
+    max_step: float | None = None,
     max_steps: int = 300,
     verbose: bool = True,
 ) -> Branch:
     """Follow a stationary state as a `fem.Constant` goes from its present value to `end`.
 
-    Nothing is compiled again. Steps adapt, the index is proven at each, and a fold ends the branch.
-    The Constant gets its first value back.
+    Nothing is compiled again. Steps shorten where the branch bends or an eigenvalue nears zero, the
+    index is proven at each, and a fold ends the branch. The Constant gets its first value back.
 
     Args:
         problem: The problem.
@@ -43,7 +47,8 @@ def follow(
         parameter: A scalar `Constant` of the energy or of a Dirichlet condition.
         end: Its last value.
         minimum: A minimum to follow alongside, so that the result has barriers.
-        max_steps: When to give up.
+        max_step: The largest change of the parameter in one step.
+        max_steps: When to give up, not counting the steps that `max_step` makes necessary.
         verbose: Print a line for each step, on rank 0.
 
     Raises:
@@ -52,6 +57,7 @@ def follow(
     """
     end = require_number("end", end)
     require_count("max_steps", max_steps)
+    largest = np.inf if max_step is None else require_number("max_step", max_step, positive=True)
     with working_on(problem) as system:
         if not isinstance(parameter, fem.Constant) or parameter.ufl_shape:
             raise InputError("parameter must be a scalar dolfinx.fem.Constant of the energy.")
@@ -68,9 +74,9 @@ def follow(
             problem, state, "The state", state.index if isinstance(state, State) else None
         )
         below = None if minimum is None else given_minimum(problem, minimum, "The minimum")
-        walk = _Walk(problem, Curve(problem, parameter, start.point, end - begin), verbose)
+        walk = _Walk(problem, Curve(problem, parameter, start.point, end), largest, verbose)
         try:
-            walk.run(start, below, end, max_steps)
+            walk.run(start, below, (begin, end), max_steps + int(2 * abs(end - begin) / largest))
         except (Diverged, ConvergenceError) as reason:
             last = walk.states[-1] if walk.states else start
             error = ConvergenceError(
@@ -83,66 +89,88 @@ def follow(
         finally:
             parameter.value = begin
         for found in walk.states:
-            warn_if_unresolved(found.spectrum)
+            found.verdict.warn()
         return walk.result()
 
 
 class _Walk:
     """The steps along one branch."""
 
-    def __init__(self, problem: Problem, curve: Curve, verbose: bool) -> None:
-        self._problem, self._curve, self._verbose = problem, curve, verbose
+    def __init__(self, problem: Problem, curve: Curve, largest: float, verbose: bool) -> None:
+        self._problem, self._curve, self._largest, self._verbose = problem, curve, largest, verbose
         self.values: list[float] = []
-        self.states: list[Found] = []
-        self._minima: list[Found] = []
+        self.states: list[CriticalPoint] = []
+        self._minima: list[CriticalPoint] = []
         self._changes: list[tuple[float, int, int]] = []
         self._fold: float | None = None
 
-    def run(self, start: Found, below: Found | None, end: float, max_steps: int) -> None:
-        """Walk to `end`, or to a fold."""
-        curve, length = self._curve, _LONGEST / 2
-        size = max(start.point.variation, start.point.scale.amplitude)
-        here = curve.first(start.point.x)
+    def run(
+        self,
+        start: CriticalPoint,
+        below: CriticalPoint | None,
+        ends: tuple[float, float],
+        max_steps: int,
+    ) -> None:
+        """Walk from one end to the other, or to a fold."""
+        curve, length, (begin, end) = self._curve, _LONGEST / 2, ends
+        curve.adopt(start.point, begin, start.verdict)
+        here = curve.land(start.point.x, begin)
         self._minima = [] if below is None else [below]
         self._note(here, start)
         while here.value != end and self._fold is None:
             if len(self.states) > max_steps:
                 raise Diverged("it ran out of steps. Raise max_steps, unless the state blows up")
-            there = None
+            to_zero = max(_OVERSHOOT / (abs(here.softening) or _SHORTEST), _FINE)
+            length = min(length, to_zero, 0.98 * self._largest / abs(here.speed))
+            there, fold = None, None
             with suppress(Diverged):
-                there = self._step(here, length, end)
-            if there is None:
+                there, fold = self._step(here, length, end)
+            found = None if there is None else self._check(here, there, length)
+            if there is None or found is None:
                 length /= 2
                 if length < _SHORTEST:
                     raise Diverged("no step could be made. Check that the energy is defined there")
                 continue
-            index = self.states[-1].state.index
-            found = proven(self._problem, curve.at(there.point.x, there.value), index)
-            if found.state.index != index:
+            if found.state.index != self.states[-1].state.index:
                 self._locate_change(here, there, found)
             self._follow_minimum(there, found)
             self._note(there, found)
-            here, curve.scale = there, found.point.scale
-            if there.iterations < 4:
-                length = min(1.5 * length, _LONGEST * max(1.0, found.point.variation / size))
+            easy = there.iterations < 4 and curve.detour(here, there) < _DETOUR / 2
+            curve.adopt(found.point, there.value, found.verdict)
+            here, self._fold = curve.renormalized(there), fold
+            length = min((1.5 if easy or length < _FINE else 1.0) * length, _LONGEST)
 
-    def _step(self, here: Station, length: float, end: float) -> Station | None:
-        """The next station, or one just short of a fold; None if the step is too long."""
+    def _step(
+        self, here: Station, length: float, end: float
+    ) -> tuple[Station | None, float | None]:
+        """The next station, None if the step is too long; and the fold that it is just short of."""
         curve = self._curve
-        if (end - here.value) / here.speed <= length:
-            there = curve.land(here, end)
-            return there if curve.cosine(here, there) > 0.95 else None
-        there = curve.advance(here, length)
-        if curve.cosine(here, there) < 0.95:
-            return None
+
+        def land(station: Station) -> Station:
+            return curve.land(
+                station.point.x + (end - station.value) / station.speed * station.slope, end
+            )
+
+        last = (end - here.value) / here.speed <= length * (1 + _SHORTEST)
+        there = land(here) if last else curve.advance(here, length, looking=True)
+        smooth = curve.cosine(here, there) > _STRAIGHT and curve.detour(here, there) < _DETOUR
+        rough_but_short = min(length, (end - here.value) / here.speed) < _FINE / 10
+        if not (smooth or rough_but_short) or abs(there.value - here.value) > self._largest:
+            return None, None
         if there.speed * here.speed > 0:
-            return there if (end - there.value) / here.speed > 0 else curve.land(there, end)
+            return (there if (end - there.value) / here.speed >= 0 else land(there)), None
         turn, tip = self._root(here, length, lambda station: station.speed, 1e-7)
         if (end - tip.value) / here.speed < 0:
-            return None
-        there = curve.advance(here, 0.8 * turn)
-        self._fold = tip.value
-        return there
+            return None, None
+        return curve.advance(here, 0.8 * turn), tip.value
+
+    def _check(self, here: Station, there: Station, length: float) -> CriticalPoint | None:
+        """A station's state; None if an eigenvalue seems to have crossed zero and come back."""
+        index, point = self.states[-1].state.index, self._curve.at(there.point.x, there.value)
+        self._problem.refresh()
+        found = checked(self._problem, point, index)
+        zero_behind = there.softening * self._curve.distance(here, there) < -2
+        return None if zero_behind and found.state.index == index and length > _FINE else found
 
     def _root(
         self, here: Station, length: float, function: Callable[[Station], float], accuracy: float
@@ -160,7 +188,7 @@ class _Walk:
             brentq(value, 0.0, length, xtol=accuracy * length, maxiter=30, disp=False)
         return min(tried, key=lambda entry: entry[0])[1:]
 
-    def _locate_change(self, here: Station, there: Station, found: Found) -> None:
+    def _locate_change(self, here: Station, there: Station, found: CriticalPoint) -> None:
         """Find where each eigenvalue that changed its sign did so."""
         problem, index, goal = self._problem, self.states[-1].state.index, found.state.index
         modes = max(index, goal) + found.state.zero_modes + 1
@@ -169,8 +197,7 @@ class _Walk:
             which = min(before, before + direction)
 
             def eigenvalue(station: Station, which: int = which) -> float:
-                spectrum = examine(problem, station.point, modes=modes, stationary=False)
-                return spectrum.physical.values[which]
+                return examine(problem, station.point, modes=modes).physical.values[which]
 
             value = self._root(here, length, eigenvalue, 1e-5)[1].value
             repeated = before != index and abs(value - self._changes[-1][0]) < 1e-3 * abs(
@@ -179,22 +206,22 @@ class _Walk:
             first = self._changes.pop()[1] if repeated else before
             self._changes.append((value, first, before + direction))
 
-    def _follow_minimum(self, there: Station, found: Found) -> None:
+    def _follow_minimum(self, there: Station, found: CriticalPoint) -> None:
         """Relax the last minimum at the new value, unless it has vanished."""
         if len(self._minima) < len(self.states):
             return
-        comm, last = self._problem.system.comm, self._minima[-1].point
+        last, scale = self._minima[-1].point, found.point.scale
         with suppress(ConvergenceError):
             below = Search(self._problem, Settings(0, max_cycles=30)).run(
                 self._curve.at(last.x, there.value)
             )
-            allowed = 0.3 * last.scale.amplitude + 5 * peak(
-                comm, found.point.x - self.states[-1].point.x
-            )
-            if peak(comm, below.point.x - last.x) < allowed:
+            # It has vanished if it jumps much further than the state beside it has moved.
+            stride = found.point.fraction(found.point.x - self.states[-1].point.x, scale)
+            allowed = 0.3 * last.scale.amplitudes + 5 * stride * found.point.extents(scale)
+            if last.system.space.fields.relative(below.point.x - last.x, allowed) < 1:
                 self._minima.append(below)
 
-    def _note(self, station: Station, found: Found) -> None:
+    def _note(self, station: Station, found: CriticalPoint) -> None:
         self.values.append(station.value)
         self.states.append(found)
         if self._verbose:

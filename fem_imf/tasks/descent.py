@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from fem_imf.check.examine import examine
 from fem_imf.methods.gradient_flow import trace
-from fem_imf.methods.starts import nudged
-from fem_imf.parallel import report
-from fem_imf.problem.fields import as_point
+from fem_imf.parallel import dot, report
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
-from fem_imf.results import Cycle, Path, Transition
-from fem_imf.tasks.analysis import warn_if_unresolved
+from fem_imf.results import Path, Transition
 from fem_imf.tasks.given import given_state
-from fem_imf.tasks.search import Found, Search, Settings
+from fem_imf.tasks.search import CriticalPoint, Search, Settings
 
 _KEPT = 30  # the most fields kept of each side
+_MOST_RIDGES = 10
 
 
 def descend(problem: Problem, saddle: Any, *, verbose: bool = True) -> Transition:
@@ -48,8 +47,8 @@ def descend(problem: Problem, saddle: Any, *, verbose: bool = True) -> Transitio
 class Link:
     """A saddle, the minima on either side of it, and points on the flow from one to the other."""
 
-    saddle: Found
-    ends: tuple[Found, Found]
+    saddle: CriticalPoint
+    ends: tuple[CriticalPoint, CriticalPoint]
     points: list[Point]
 
     def reversed(self) -> "Link":
@@ -57,24 +56,28 @@ class Link:
         return Link(self.saddle, self.ends[::-1], self.points[::-1])
 
 
-def down_one_side(problem: Problem, saddle: Found, sign: int) -> tuple[Found, list[Point]]:
+def down_one_side(
+    problem: Problem, saddle: CriticalPoint, sign: int
+) -> tuple[CriticalPoint, list[Point]]:
     """The minimum at the end of the flow along ± the unstable mode, and points on the way."""
-    physical, scale = saddle.spectrum.physical, saddle.point.scale
-    mode, flat = sign * physical.vectors[0], bool(saddle.spectrum.pinned.any())
-    points = trace(saddle.point, mode, abs(physical.values[0]), flat=flat)
-    saddle.point.forget_hessian()
-    start = points[-1] if points else nudged(saddle.point, mode, 1e-3 * scale.amplitude)
-
-    def keep(cycle: Cycle) -> None:
-        if cycle.residual > 1e-3 * scale.force:
-            points.append(as_point(problem.system, cycle.phi))
-
-    minimum = Search(problem, Settings(0, callback=keep)).run(start)
-    points = [point for point in points if point.energy > minimum.state.energy]
+    start, mode = saddle.point, sign * saddle.verdict.physical.vectors[0]
+    pinned, points = bool(saddle.verdict.pinned.any()), []
+    for _ in range(_MOST_RIDGES):
+        descent = trace(problem, start, mode, pinned=pinned)
+        start.forget_hessian()
+        points += descent.points
+        start, pinned = points[-1], False
+        # A symmetry of the path has led it onto another saddle. The least noise leads on.
+        if not descent.on_ridge or not (verdict := examine(problem, start)).index:
+            break
+        mode = verdict.physical.vectors[0]
+        mode = -mode if dot(problem.system.comm, mode, start.gradient) > 0 else mode
+    minimum = Search(problem, Settings(0)).run(start)
+    points = [point for point in points[:-1] if point.energy > minimum.state.energy]
     return minimum, [*points[:: len(points) // _KEPT + 1], minimum.point]
 
 
-def link_through(problem: Problem, saddle: Found, verbose: bool) -> Link:
+def link_through(problem: Problem, saddle: CriticalPoint, verbose: bool) -> Link:
     """Descend both sides."""
     (first, before), (last, after) = (down_one_side(problem, saddle, sign) for sign in (-1, 1))
     if verbose:
@@ -83,15 +86,15 @@ def link_through(problem: Problem, saddle: Found, verbose: bool) -> Link:
     return Link(saddle, (first, last), [*before[::-1], saddle.point, *after])
 
 
-def as_transition(chain: Sequence[Found], links: Sequence[Link]) -> Transition:
+def as_transition(chain: Sequence[CriticalPoint], links: Sequence[Link]) -> Transition:
     """The record of minima and saddles in turn, and of the links that run through them."""
     system = chain[0].point.system
     points, steps = links[0].points[:1], [0.0]
     for link in links:
         points += link.points[1:]
-        steps += [system.length(b.x - a.x) for a, b in itertools.pairwise(link.points)]
+        steps += [system.metric.length(b.x - a.x) for a, b in itertools.pairwise(link.points)]
     for found in chain:
-        warn_if_unresolved(found.spectrum)
+        found.verdict.warn()
     path = Path(
         tuple(system.function(point.x) for point in points),
         np.array([point.energy for point in points]),

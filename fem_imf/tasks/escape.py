@@ -4,19 +4,20 @@ import itertools
 from contextlib import suppress
 from typing import Any
 
+from fem_imf.algebra.inverse import Factors
+from fem_imf.check.examine import examine
 from fem_imf.errors import ConvergenceError, require_count
 from fem_imf.methods.accelerated import Climbing
-from fem_imf.methods.starts import Push, exits, nudged
+from fem_imf.methods.starts import Ascent, exits, leave
 from fem_imf.methods.string import summits
 from fem_imf.parallel import report
 from fem_imf.problem.problem import Problem, working_on
-from fem_imf.relaxation import Relaxation
+from fem_imf.relaxation import ConvexPart
 from fem_imf.results import Transition
-from fem_imf.spectrum.index import examine
 from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.descent import as_transition, link_through
-from fem_imf.tasks.given import finish, given_minimum
-from fem_imf.tasks.search import Found, Search, Settings
+from fem_imf.tasks.given import distance, finish, given_minimum
+from fem_imf.tasks.search import CriticalPoint, Search, Settings
 
 
 def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = True) -> Transition:
@@ -40,9 +41,9 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
         home, saddles = Catalog(problem), Catalog(problem)
         start = given_minimum(problem, minimum, "The minimum")
         home.add(start)
-        for number, push in enumerate(ways_out(problem, start, tries), 1):
+        for number, ascent in enumerate(ways_out(problem, start, tries), 1):
             try:
-                saddle = climb(problem, start, push)
+                saddle = climb(problem, start, ascent)
                 saddles.add(saddle)
                 outcome = (
                     f"a saddle {saddle.state.energy - start.state.energy:.8g} above the minimum"
@@ -52,7 +53,7 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
             if verbose:
                 report(system.comm, f"try {number} of {tries}: {outcome}")
         trouble = "None leads back to it."
-        tested: list[Found] = []
+        tested: list[CriticalPoint] = []
         while candidates := [
             found
             for found in saddles.entries
@@ -69,7 +70,7 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
                 if home.position(way.ends[0]) is not None:
                     return as_transition([start, saddle, way.ends[1]], [way])
             if len(tested) <= tries:  # the climb went past a nearer saddle, which a string finds
-                nearest = min(link.ends, key=lambda end: system.length(end.point.x - start.point.x))
+                nearest = min(link.ends, key=lambda end: distance(start.point, end.point))
                 for guess in summits(start.point, nearest.point, 0):
                     with suppress(ConvergenceError):
                         saddles.add(finish(problem, guess))
@@ -81,24 +82,21 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
         )
 
 
-def ways_out(problem: Problem, start: Found, count: int) -> list[Push]:
+def ways_out(problem: Problem, start: CriticalPoint, count: int) -> list[Ascent]:
     """Directions in which to climb from a stationary state to one of the next index."""
     point, index = start.point, start.state.index
     modes = index + start.state.zero_modes + 3
-    stable = examine(problem, point, modes=modes, stationary=True).physical.vectors[index:]
-    relaxation = Relaxation(point, point.scale)
-    try:
-        convex = relaxation.convex.at(point, point.scale)
-        ways = exits(point, stable, convex, 0.4 * relaxation.reach(point)) if len(stable) else ()
+    stable = examine(problem, point, modes=modes).physical.vectors[index:]
+    with Factors() as factors:
+        convex = ConvexPart(factors).at(point, point.scale)
+        ways = exits(point, stable, convex, point.scale) if len(stable) else ()
         return list(itertools.islice(ways, count))
-    finally:
-        relaxation.convex.release()
 
 
-def climb(problem: Problem, start: Found, push: Push) -> Found:
+def climb(problem: Problem, start: CriticalPoint, ascent: Ascent) -> CriticalPoint:
     """Search for the next index up, leaving a stationary state in one way."""
-    settings = Settings(start.state.index + 1, Climbing(push), max_cycles=80)
-    point = nudged(start.point, push.direction, 0.05 * start.point.scale.amplitude)
+    settings = Settings(start.state.index + 1, Climbing(ascent), max_cycles=80)
+    point = leave(start.point, ascent.direction, 0.05, start.point.scale)
     if not point.finite:
         raise ConvergenceError("The energy is not defined beside this state.")
     return Search(problem, settings).run(point)

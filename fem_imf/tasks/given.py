@@ -2,53 +2,65 @@
 
 from typing import Any
 
+import numpy as np
+
+from fem_imf.check.examine import examine
+from fem_imf.check.stationarity import SMALL
 from fem_imf.errors import InputError
 from fem_imf.methods.accelerated import Accelerated
-from fem_imf.parallel import peak
-from fem_imf.problem.fields import as_point
+from fem_imf.problem.guesses import as_point
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.results import State
-from fem_imf.spectrum.index import examine
-from fem_imf.tasks.analysis import Recorder, loosest
-from fem_imf.tasks.search import Found, Search, Settings
+from fem_imf.tasks.analysis import Recorder
+from fem_imf.tasks.search import CriticalPoint, Search, Settings
+from fem_imf.tasks.stopping import TOLERANCE, settle
+
+_SAME_MASS = 1e-9  # of a field's size
 
 
-def proven(problem: Problem, point: Point, index: int | None = None) -> Found:
+def checked(problem: Problem, point: Point, index: int | None = None) -> CriticalPoint:
     """The record of a point that is stationary or all but so, with `index` if it admits that."""
-    recorder, tolerance = Recorder(problem), point.scale.tolerance
-    spectrum = examine(problem, point, modes=1, stationary=True)
-    index = index if index is not None and spectrum.admits(index) else spectrum.index
-    if point.residual > tolerance:
+    recorder = Recorder(problem)
+    point, verdict = settle(problem, point)
+    index = index if index is not None and verdict.admits(index) else verdict.index
+    if not verdict.stationary:
         return Search(problem, Settings(index, Accelerated(restarts=0))).run(point)
+    state = recorder.state(point, verdict, True, index=index)
     point.forget_hessian()
-    return Found(recorder.state(point, spectrum, tolerance, True, index=index), point, spectrum)
+    return CriticalPoint(state, point, verdict)
 
 
-def finish(problem: Problem, summit: Point) -> Found:
+def distance(a: Point, b: Point) -> float:
+    """How far apart two fields are, in a metric in which their components compare."""
+    return a.scale.metric.length(b.x - a.x)
+
+
+def finish(problem: Problem, summit: Point) -> CriticalPoint:
     """The transition state near the summit of a string."""
     return Search(problem, Settings(1, Accelerated(restarts=0), max_cycles=100)).run(summit)
 
 
-def given_state(problem: Problem, given: Any, name: str, index: int | None = None) -> Found:
+def given_state(problem: Problem, given: Any, name: str, index: int | None = None) -> CriticalPoint:
     """A state that must be stationary, and of this index if one is named."""
     point = as_point(problem.system, given, name)
-    if point.residual > loosest(point):
+    if point.scale.error(point.gradient) > SMALL and examine(problem, point).error > SMALL:
         raise InputError(
             f"{name} is not stationary in this problem (residual {point.residual:.2g}). Pass a "
             "result of find_saddle or find_minimum, found with the present parameters."
         )
-    found = proven(problem, point, index)
+    found = checked(problem, point, index)
     if index is not None and found.state.index != index:
         cure = "find_minimum" if index == 0 else "find_saddle"
         raise InputError(f"{name} has index {found.state.index}, not {index}. Get it from {cure}.")
     return found
 
 
-def given_minimum(problem: Problem, given: Any, name: str) -> Found:
+def given_minimum(problem: Problem, given: Any, name: str) -> CriticalPoint:
     """A minimum, or the one below a field that is not stationary."""
     point = as_point(problem.system, given, name)
-    if point.residual <= point.scale.tolerance or (isinstance(given, State) and given.index > 0):
+    stationary = point.scale.error(point.gradient) <= TOLERANCE
+    if stationary or (isinstance(given, State) and given.index > 0):
         return given_state(problem, given, name, 0)
     return Search(problem, Settings(0)).run(point)
 
@@ -64,7 +76,8 @@ def require_same_mass(problem: Problem, a: Any, b: Any) -> None:
         system.masses.means(given.phi.x.array if isinstance(given, State) else system.local(p.x))
         for given, p in zip((a, b), points, strict=True)
     )
-    if abs(first - second).max() > 1e-9 * sum(peak(system.comm, p.x) for p in points):
+    sizes = (points[0].sizes + points[1].sizes)[system.masses.component]
+    if np.any(abs(first - second) > _SAME_MASS * sizes):
         raise InputError(
             f"The two states have different masses (means {first} and {second}), and this problem "
             "conserves mass. Find both with the same mean=."

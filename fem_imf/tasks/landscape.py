@@ -7,17 +7,17 @@ import numpy as np
 from fem_imf.errors import ConvergenceError, InputError, require_count
 from fem_imf.methods.accelerated import Accelerated
 from fem_imf.methods.base import Diverged
-from fem_imf.methods.trust_cycle import leave
+from fem_imf.methods.starts import leave
 from fem_imf.output.storage import exists, load, save
 from fem_imf.parallel import Array, report
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Landscape
-from fem_imf.tasks.analysis import Recorder, warn_if_unresolved
+from fem_imf.tasks.analysis import Recorder
 from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.descent import down_one_side
 from fem_imf.tasks.escape import climb, ways_out
 from fem_imf.tasks.given import given_state
-from fem_imf.tasks.search import FileName, Found, Search, Settings
+from fem_imf.tasks.search import CriticalPoint, FileName, Search, Settings
 
 _WAYS_UP = 6
 
@@ -62,7 +62,7 @@ def explore(
             if checkpoint is not None:
                 save(survey.result(), checkpoint)
         for found in survey.catalog.entries:
-            warn_if_unresolved(found.spectrum)
+            found.verdict.warn()
         return survey.result()
 
 
@@ -76,23 +76,23 @@ class _Survey:
         self._edges: set[tuple[int, int]] = set()
         self._searches = self._failures = 0
 
-    def resume(self, saved: Any, start: Found) -> None:
+    def resume(self, saved: Any, start: CriticalPoint) -> None:
         """Take up a saved landscape."""
         for state in saved.states if isinstance(saved, Landscape) else ():
             found = given_state(self._problem, state, "A state in the checkpoint", state.index)
-            self.catalog.entries.append(Found(state, found.point, found.spectrum))
+            self.catalog.append(CriticalPoint(state, found.point, found.verdict))
         if self.catalog.position(start) != 0:
             raise InputError("The checkpoint is not a landscape from this start. Use another file.")
         self.pending, self._edges = list(saved.pending), set(saved.edges)
         self._searches, self._failures = saved.searches, saved.failures
         self._recorder.resume(saved.work)
 
-    def add(self, found: Found) -> tuple[int, bool]:
+    def add(self, found: CriticalPoint) -> tuple[int, bool]:
         """Enter a state, and plan the searches from it if it is new."""
         position, new = self.catalog.add(found)
         index = found.state.index
         if new:
-            if found.spectrum.uncomputed:
+            if found.verdict.uncomputed:
                 raise InputError(f"The start has index {index}, too high to explore. Start lower.")
             for lower in reversed(range(index)):
                 self.pending += [(position, lower, i) for i in range(len(_ways_down(found, lower)))]
@@ -124,15 +124,16 @@ class _Survey:
         )
         return f"{line}{outcome} ({len(self.pending)} to go)"
 
-    def _down(self, parent: Found, index: int, way: int) -> Found:
+    def _down(self, parent: CriticalPoint, index: int, way: int) -> CriticalPoint:
         if parent.state.index == 1:
             return down_one_side(self._problem, parent, (1, -1)[way])[0]
         point, direction = parent.point, _ways_down(parent, index)[way]
-        size = 0.5 * max(point.scale.amplitude, point.variation)
-        start = leave(point, direction, size)
+        start = leave(point, direction, 0.5, point.scale)
+        if not start.finite:
+            raise Diverged("the energy is not defined beside this state")
         return Search(self._problem, Settings(index, Accelerated(0), max_cycles=25)).run(start)
 
-    def _up(self, parent: Found, way: int) -> Found | None:
+    def _up(self, parent: CriticalPoint, way: int) -> CriticalPoint | None:
         ways = ways_out(self._problem, parent, way + 1)
         return climb(self._problem, parent, ways[way]) if ways else None
 
@@ -149,9 +150,9 @@ class _Survey:
         )
 
 
-def _ways_down(found: Found, index: int) -> list[Array]:
+def _ways_down(found: CriticalPoint, index: int) -> list[Array]:
     """± each mode that a search for `index` descends along, and mixtures of repeated ones."""
-    unstable = found.spectrum.physical[: found.state.index]
+    unstable = found.verdict.physical[: found.state.index]
     ways = list(unstable.vectors[index:])
     # The basis of a repeated eigenvalue is arbitrary, and its branches lie in special directions.
     repeated = unstable.vectors[

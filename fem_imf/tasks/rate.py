@@ -4,14 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from fem_imf.algebra.eigen import orthonormalize
 from fem_imf.algebra.inverse import Restricted
+from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import factorize
 from fem_imf.algebra.sparse import each
+from fem_imf.check.identity import Identity
+from fem_imf.check.orbit import spans
 from fem_imf.errors import InputError, require_number, warn
-from fem_imf.problem.invariants import orbit_volume
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.tasks.given import given_state, require_same_mass
-from fem_imf.tasks.search import Found
+from fem_imf.tasks.search import CriticalPoint
+
+_SHIFT = 1e-11  # of a typical eigenvalue: it keeps a zero mode from making a zero pivot
 
 
 def kramers_prefactor(
@@ -45,26 +50,54 @@ def kramers_prefactor(
         high = given_state(problem, saddle, "The saddle", 1)
         if high.state.energy <= low.state.energy:
             raise InputError("The saddle is below the minimum. Use descend() to find its minima.")
-        ratio = _log_weight(problem, high, "saddle") - _log_weight(problem, low, "minimum")
+        for found, name in ((low, "minimum"), (high, "saddle")):
+            _require_harmonic(problem, found, name)
+        hessians = low.point.hessian, high.point.hessian
+        # A determinant's constant depends on the shape of the mixed system, so both get one shape.
+        if len({(h.uniform, h.uniform and bool(h.bending)) for h in hessians}) > 1:
+            hessians = hessians[0].general(), hessians[1].general()
+        ratio = _log_weight(problem, high, hessians[1]) - _log_weight(problem, low, hessians[0])
+        growth = _growth_rate(problem, high)
     extra = high.state.zero_modes - low.state.zero_modes
     if extra and temperature is None:
         warn(
             f"This prefactor is proportional to ε^({-extra}/2), and is given for ε = 1. Pass the "
             "noise's strength as temperature=."
         )
-    growth = abs(high.spectrum.physical.values[0])
     return float(growth / (2 * np.pi) * np.exp(ratio - extra / 2 * np.log(2 * np.pi * epsilon)))
 
 
-def _log_weight(problem: Problem, found: Found, name: str) -> float:
-    """log(V / √|det′ H|), up to a constant that all states of the problem share."""
-    system, point, spectrum = problem.system, found.point, found.spectrum
-    if spectrum.unresolved.any():
+def _require_harmonic(problem: Problem, found: CriticalPoint, name: str) -> None:
+    """Refuse a state whose eigenvalues are not all known, and pass on the check's other doubts."""
+    if found.verdict.unresolved.any():
         raise InputError(
             f"The {name} has an unresolved eigenvalue, and the prefactor depends on its size. The "
             "formula does not hold for so flat a barrier; widen the interface."
         )
-    volume = orbit_volume(problem, point, found.state.zero_modes)
-    rows = each(system.gram, spectrum.pairs.vectors[spectrum.symmetric])
-    with factorize(point.hessian, 1e-11 * point.scale.stiffness if len(rows) else 0.0) as inverse:
+    found.verdict.warn()
+    if len(problem.symmetries.generators(found.point, found.point.scale)) > found.state.zero_modes:
+        warn(
+            f"A symmetry of the {name} is pinned or broken, so the prefactor counts this one place "
+            "of it and not the others. If the mesh is the cause, refine it."
+        )
+
+
+def _growth_rate(problem: Problem, saddle: CriticalPoint) -> float:
+    """|λ₁|, passing over a symmetry mode that the problem's metric puts below it."""
+    verdict, free_values = saddle.verdict, problem.system.constraints.free_values
+    symmetric = verdict.pairs.vectors[verdict.symmetric]
+    return next(
+        abs(value)
+        for value, mode in zip(saddle.state.eigenvalues, saddle.state.modes, strict=True)
+        if not spans(verdict.metric, symmetric, free_values(mode.x.array)[None])
+    )
+
+
+def _log_weight(problem: Problem, found: CriticalPoint, hessian: Operator) -> float:
+    """log(V / √|det′ H|), up to a constant that all states of the problem share."""
+    system, scale, verdict = problem.system, found.point.scale, found.verdict
+    zero_modes = verdict.pairs.vectors[verdict.symmetric]
+    volume = Identity(problem, found.point).volume(zero_modes)
+    rows = each(system.metric, orthonormalize(system.comm, system.metric, zero_modes))
+    with factorize(hessian, _SHIFT * scale.stiffness * bool(len(rows)), scale.metric) as inverse:
         return np.log(volume) - Restricted(system.comm, inverse, rows).log_determinant / 2

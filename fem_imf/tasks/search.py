@@ -2,21 +2,25 @@
 
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fem_imf.errors import ConvergenceError, InputError, require_count, require_number, warn
+from fem_imf.algebra.inverse import Factors
+from fem_imf.check.examine import examine
+from fem_imf.check.kinks import gradient_jumps, may_have_kinks
+from fem_imf.check.verdict import Verdict
+from fem_imf.errors import ConvergenceError, InputError, require_count, require_number
 from fem_imf.methods.accelerated import Accelerated
-from fem_imf.methods.base import Diverged, Goal, Method, Run
+from fem_imf.methods.base import Diverged, Method, Run, SearchContext
 from fem_imf.output.storage import exists, load, save
-from fem_imf.parallel import peak, report, together
-from fem_imf.problem.fields import as_point
+from fem_imf.parallel import report, together
+from fem_imf.problem.guesses import as_point
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Cycle, State, Step
-from fem_imf.spectrum.index import Spectrum, examine
-from fem_imf.tasks.analysis import Recorder, loosest, warn_if_unresolved
+from fem_imf.tasks.analysis import Recorder
+from fem_imf.tasks.stopping import TOLERANCE, Stopping, settle
 
 type FileName = str | os.PathLike[str]
 
@@ -40,7 +44,7 @@ def find_saddle(
         guess: A `Function`, a `State`, a callable of x or a number. It is not modified.
         index: The Morse index wanted; 1 is a transition state.
         method: The algorithm. The default is `Accelerated()`.
-        tol: A bound on the residual. The default follows the problem's own scale.
+        tol: A bound on the residual. With or without it, Newton's correction must be negligible.
         max_cycles: When to give up.
         callback: Called on every rank with each `Cycle`, and its field as `phi`.
         checkpoint: A file that is rewritten after each cycle. If it exists, the search resumes
@@ -53,7 +57,7 @@ def find_saddle(
     settings = Settings(index, method, tol, max_cycles, callback, checkpoint, verbose)
     with working_on(problem) as system:
         found = Search(problem, settings).run(as_point(system, guess))
-    warn_if_unresolved(found.spectrum)
+    found.verdict.warn()
     return found.state
 
 
@@ -113,16 +117,16 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Found:
-    """A proven stationary state, both as the user gets it and as the algorithms need it."""
+class CriticalPoint:
+    """A checked stationary state, both as the user gets it and as the algorithms need it."""
 
     state: State
     point: Point
-    spectrum: Spectrum
+    verdict: Verdict
 
 
 class Search:
-    """The outer loop: stopping, proof, history, progress and checkpoints."""
+    """The outer loop: when to call the check, history, progress and checkpoints."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._problem, self._system, self._settings = problem, problem.system, settings
@@ -132,73 +136,55 @@ class Search:
         )
         self._history: list[Cycle] = []
         self._steps: list[Step] = []
-        self._overruled = False
-        self._examined: tuple[Point, Spectrum] | None = None
+        self._examined: tuple[Point, Verdict] | None = None
         if settings.index > self._system.space.dimension:
             raise InputError(f"index={settings.index} exceeds the number of unknowns. Lower it.")
 
-    def run(self, point: Point) -> Found:
+    def run(self, point: Point) -> CriticalPoint:
         """Search from a point."""
-        point = self._resumed() or point
+        point = self._best = self._resumed() or point
         steps, recorder = self._steps, self._recorder
 
         def record(residual: float, auxiliary: float) -> None:  # no method: no cycle to collect
             steps.append(Step(float(residual), float(auxiliary), recorder.work))
 
-        self._goal = Goal(self._settings.index, point.scale, self._tolerance(point), record)
-        self._measured_at, self._best = point.x, point
-        if not self._history:
-            self._note(point, None)
-        run = self._method.start(self._problem, point, self._goal)
-        try:
-            return self._iterate(run, point)
-        except (Diverged, ConvergenceError) as reason:
-            raise self._failure(str(reason).rstrip("."), run) from None
-        finally:
-            run.close()
+        with Factors() as factors:
+            context = SearchContext(self._settings.index, point.scale, TOLERANCE, record, factors)
+            if not self._history:
+                self._note(point, None)
+            with closing(self._method.start(self._problem, point, context)) as run:
+                try:
+                    return self._iterate(run, point, context)
+                except (Diverged, ConvergenceError) as reason:
+                    message = str(reason).rstrip(".")
+        raise self._failure(message)
 
-    def _iterate(self, run: Run, point: Point) -> Found:
-        goal, settings, stalled = self._goal, self._settings, 0
+    def _iterate(self, run: Run, point: Point, context: SearchContext) -> CriticalPoint:
+        settings = self._settings
+        stopping = Stopping(context, settings.tol, point, quadratic=run.quadratic)
         while True:
-            if self._is_stationary(point):
-                run.release()
-                spectrum = examine(
-                    self._problem, point, modes=1, stationary=True, unstable=run.modes
-                )
-                self._best, self._examined = point, (point, spectrum)
-                if spectrum.admits(goal.index):
-                    return self._succeed(point, spectrum)
-                onward = run.redirect(point, spectrum)
-                if onward is None:
-                    raise Diverged(self._wrong_index(spectrum))
-                point = onward
+            if stopping.is_due(point):
+                context.factors.discard()
+                point, verdict = settle(self._problem, point, unstable=run.modes, tol=settings.tol)
+                self._best, self._examined = point, (point, verdict)
+                if stopping.accepts(point, verdict):
+                    right = verdict.admits(context.index)
+                    wanted = right and not verdict.on_hill.any()
+                    if (onward := None if wanted else run.redirect(point, verdict)) is None:
+                        if not right:
+                            raise Diverged(self._wrong_index(verdict))
+                        stopping.warn()
+                        return self._succeed(point, verdict, stopping.tol)
+                    point = onward
             if len(self._history) > settings.max_cycles:
                 raise Diverged(
                     f"it ran out of cycles. Raise max_cycles (now {settings.max_cycles}), or go on "
                     "from this error's state"
                 )
-            before, point = point.residual, run.cycle(point)
+            point = run.cycle(point)
             self._note(point, run.eigenvalue)
             if point.residual < self._best.residual:
                 self._best = point
-            floor = goal.scale.floor
-            stalled = stalled + 1 if 0.5 * before < point.residual < floor else 0
-            if stalled > 10:
-                raise Diverged(f"round-off is reached. Use a tol above {floor:.0e}")
-
-    def _tolerance(self, point: Point) -> float:
-        tol = self._settings.tol
-        self._overruled = tol is not None and tol > loosest(point)
-        return point.scale.tolerance if tol is None or self._overruled else tol
-
-    def _is_stationary(self, point: Point) -> bool:
-        """Test the residual, in units measured at this very point if it is to pass."""
-        goal, cycles = self._goal, len(self._history)
-        moved = peak(self._system.comm, point.x - self._measured_at) > 1.5 * goal.scale.amplitude
-        if moved or point.residual <= goal.tolerance or cycles % 10 == 0:
-            goal.scale, goal.tolerance = point.scale, self._tolerance(point)
-            self._measured_at = point.x
-        return point.residual <= goal.tolerance
 
     def _note(self, point: Point, eigenvalue: float | None) -> None:
         settings, comm = self._settings, self._system.comm
@@ -237,47 +223,44 @@ class Search:
             report(self._system.comm, f"Resuming from {path}, after cycle {state.cycles}.")
         return as_point(self._system, state)
 
-    def _state(self, point: Point, spectrum: Spectrum | None, converged: bool) -> State:
-        index = self._goal.index if converged else None
+    def _state(
+        self, point: Point, verdict: Verdict | None, converged: bool, tol: float | None = None
+    ) -> State:
+        index, history = self._settings.index if converged else None, tuple(self._history)
+        tol = tol if converged else self._settings.tol
         return self._recorder.state(
-            point,
-            spectrum,
-            self._goal.tolerance,
-            converged,
-            history=tuple(self._history),
-            index=index,
+            point, verdict, converged, tol=tol, history=history, index=index
         )
 
-    def _succeed(self, point: Point, spectrum: Spectrum) -> Found:
-        if self._overruled:
-            warn(
-                f"tol={self._settings.tol:g} is loose in this problem's units, where a large "
-                f"residual is {point.scale.force:.1g}. {self._goal.tolerance:.1g} was used instead."
-            )
-        state = self._state(point, spectrum, True)
+    def _succeed(self, point: Point, verdict: Verdict, tol: float | None) -> CriticalPoint:
+        state = self._state(point, verdict, True, tol)
         if self._settings.checkpoint is not None:
             save(state, self._settings.checkpoint)
         point.forget_hessian()
-        return Found(state, point, spectrum)
+        return CriticalPoint(state, point, verdict)
 
-    def _wrong_index(self, spectrum: Spectrum) -> str:
-        reached = "a minimum" if spectrum.index == 0 else f"a saddle of index {spectrum.index}"
+    def _wrong_index(self, verdict: Verdict) -> str:
+        reached = "a minimum" if verdict.index == 0 else f"a saddle of index {verdict.index}"
         cure = "Try another guess, or escape() or find_transition(), which need none"
         if not isinstance(self._method, Accelerated):
             cure = "Use the default method, which leaves such points, or a less symmetric guess"
         return f"it ended at {reached}. {cure}"
 
-    def _failure(self, reason: str, run: Run) -> ConvergenceError:
-        run.release()
-        best, spectrum = self._best, None
-        if self._examined is not None and self._examined[0] is best:
-            spectrum = self._examined[1]
-        else:
-            with suppress(ConvergenceError):
-                spectrum = examine(self._problem, best, modes=1, stationary=False)
-        goal = "minimum" if self._goal.index == 0 else f"saddle of index {self._goal.index}"
+    def _failure(self, reason: str) -> ConvergenceError:
+        best, index = self._best, self._settings.index
+        try:
+            known = self._examined is not None and self._examined[0] is best
+            verdict = (
+                self._examined[1] if self._examined and known else examine(self._problem, best)
+            )
+            state = self._state(best, verdict, False)
+        except ConvergenceError:
+            state = self._state(best, None, False)
+        wanted = "minimum" if index == 0 else f"saddle of index {index}"
+        if may_have_kinks(self._system) and gradient_jumps(best):
+            reason += ". The energy has a kink there, which may be the cause: smooth it"
         return ConvergenceError(
-            f"No {goal} was found in {len(self._history) - 1} cycles: {reason}. The best iterate "
-            f"(residual {best.residual:.2g}) is this error's `state`.",
-            self._state(best, spectrum, False),
+            f"No {wanted} was found in {len(self._history) - 1} cycles: {reason}. The best "
+            f"iterate (residual {best.residual:.2g}) is this error's `state`.",
+            state,
         )

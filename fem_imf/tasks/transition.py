@@ -13,7 +13,7 @@ from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Transition
 from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.descent import Link, as_transition, link_through
-from fem_imf.tasks.given import finish, given_minimum, require_same_mass
+from fem_imf.tasks.given import distance, finish, given_minimum, require_same_mass
 
 #: Links in turn, each with the position of the minimum that it arrives at.
 type Route = list[tuple[Link, int]]
@@ -110,12 +110,10 @@ class _Network:
 
     def narrowest_gap(self) -> tuple[Point, Point, int]:
         """The closest pair across the gap of those tried least, and how often it has been."""
-        system, entries = self._problem.system, self.minima.entries
+        entries = self.minima.entries
 
         def effort(pair: tuple[int, int]) -> tuple[int, float]:
-            return self._tried[pair], system.length(
-                entries[pair[0]].point.x - entries[pair[1]].point.x
-            )
+            return self._tried[pair], distance(entries[pair[0]].point, entries[pair[1]].point)
 
         pair = min(itertools.product(self.routes(0), self.routes(1)), key=effort)
         self._tried[pair] += 1

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.corealg.traversal import unique_pre_traversal
 
-from fem_imf.errors import InputError
+from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.parallel import Array, refuse_if, together
-from fem_imf.problem.forms import JIT_OPTIONS
+from fem_imf.problem.forms import JIT_OPTIONS, require_own_mesh, stored_entries
 from fem_imf.problem.point import Point
 from fem_imf.problem.system import System
 
@@ -21,12 +22,20 @@ def as_point(system: System, guess: Any, name: str = "The guess") -> Point:
         not np.isfinite(local[: system.constraints.owned]).all(),
         f"{name} has NaN or infinite values. Give a finite field.",
     )
-    point = Point(system, system.with_mean(system.constraints.free_values(local)))
+    x, fixed = system.constraints.free_values(local), system.constraints.any_fixed
+    point = Point(system, system.with_means(x))
+    if not point.finite and fixed:  # a jump to the Dirichlet values may turn cells inside out
+        point = Point(system, system.with_means(x + system.extended(system.lift - local)))
     if not point.finite:
         raise InputError(
             f"The energy or its gradient is NaN or infinite at {name.lower()}. Start from a field "
-            "in the range where the energy is defined."
+            "in the range where the energy is defined"
+            + (", or raise the Dirichlet values in stages with follow()." if fixed else ".")
         )
+    try:
+        point.hessian  # noqa: B018  (every task needs it next)
+    except UndefinedHessian as error:
+        raise InputError(f"{name} cannot be used. {error}") from None
     return point
 
 
@@ -47,6 +56,7 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
     if isinstance(guess, ufl.core.expr.Expr):
         if guess.ufl_shape != shape:
             raise InputError(f"{name} has shape {guess.ufl_shape}. It must be {kinds}.")
+        require_own_mesh(unique_pre_traversal(guess), V.mesh, name)
         points = V.element.interpolation_points
         try:
             compiled = fem.Expression(guess, points, system.comm, jit_options=JIT_OPTIONS)
@@ -56,7 +66,7 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
         return function.x.array
     points = np.zeros((3, len(system.geometry.points)))
     points[: system.geometry.gdim] = system.geometry.points.T
-    count, components = points.shape[1], system.space.layout.components
+    count, components = points.shape[1], system.space.fields.count
     with together(system.comm):
         given = guess(points) if callable(guess) else guess
         try:
@@ -68,14 +78,8 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
             else:
                 values = values.reshape(-1, 1)
             if V.ufl_element().is_symmetric and len(values) == np.prod(shape):
-                values = values[_independent(V)]
+                values = values[stored_entries(V)]
             values = np.broadcast_to(values, (components, count))
         except (TypeError, ValueError):
             raise InputError(f"{name} must be {kinds}; it gave {given!r:.80}.") from None
     return values.T.ravel()
-
-
-def _independent(V: Any) -> list[int]:
-    """Which entries of a full symmetric tensor a symmetric element stores."""
-    size = V.value_shape[0]
-    return [size * i + j for i in range(size) for j in range(i + 1)]

@@ -1,0 +1,78 @@
+"""Conjugate gradients on a quadratic model, inside a trust region of the max norm."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_imf.algebra.sparse import LinearMap
+from fem_imf.parallel import Array, Comm, dot, peak, total
+
+_MOST_ITERATIONS = 2000
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A step towards the minimum of a quadratic model.
+
+    Attributes:
+        step: The step.
+        predicted: The change that the model predicts.
+        truncated: Whether it met the trust region, or negative curvature.
+        iterations: The number of products that it took.
+    """
+
+    step: Array
+    predicted: float
+    truncated: bool
+    iterations: int
+
+
+def conjugate_gradients(
+    comm: Comm,
+    hessian: LinearMap,
+    precondition: LinearMap,
+    gradient: Array,
+    bounds: Array | None,
+    reduction: Callable[[float], float],
+) -> Correction:
+    """Steihaug's method.
+
+    Args:
+        comm: The communicator.
+        hessian: The model's curvature.
+        precondition: A positive definite stand-in for its inverse.
+        gradient: The model's slope.
+        bounds: The trust radius of each coefficient, or None for no trust region.
+        reduction: Maps the step so far, as a fraction of the bounds, to the accuracy wanted.
+    """
+    step, predicted, size = np.zeros_like(gradient), 0.0, 0.0
+    residual, direction = gradient, -precondition(gradient)
+    first = square = -dot(comm, residual, direction)
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        if not square > 0:
+            break
+        image = hessian(direction)
+        curvature = dot(comm, direction, image)
+        length = square / curvature if curvature > 0 else np.inf
+        if bounds is not None:
+            size = peak(comm, (step + length * direction) / bounds) if curvature > 0 else np.inf
+        elif not curvature > 0:
+            return Correction(step, predicted, True, iteration)
+        if size > 1:
+            moving = direction != 0
+            room = (bounds - np.sign(direction) * step)[moving] / np.abs(direction[moving])
+            length = total(comm, room.min(initial=np.inf), MPI.MIN)
+        step = step + length * direction
+        predicted += length * (length * curvature / 2 - square)
+        if size > 1:
+            return Correction(step, predicted, True, iteration)
+        residual = residual + length * image
+        smoothed = precondition(residual)
+        square, before = dot(comm, residual, smoothed), square
+        if square <= reduction(size) ** 2 * first:
+            break
+        direction = square / before * direction - smoothed
+    return Correction(step, predicted, False, iteration)

@@ -1,0 +1,91 @@
+"""What the check found at a point."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_imf.algebra.eigen import Pairs
+from fem_imf.algebra.metric import Metric
+from fem_imf.errors import warn
+from fem_imf.parallel import Array
+from fem_imf.results import LOWER_BOUND
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Why an index is not proven: in a few words, and as a warning with the likely cure."""
+
+    cause: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The lowest eigenpairs at a point, what each is, and how far the point is from stationary.
+
+    Attributes:
+        metric: The problem's metric, reweighted if its fields are in very different units.
+        pairs: The eigenpairs in that metric.
+        symmetric: Which are symmetry modes.
+        unresolved: Which others have a sign that is not known.
+        pinned: Which of those move an interface, and so may stand for an unstable mode.
+        on_hill: Which symmetry modes have a negative eigenvalue that is too large to overlook.
+        left_out: The eigenvalue in the problem's metric, and the reason, of each mode not counted.
+        zero_modes: The number of symmetry modes, computed or not.
+        uncomputed: The number of unstable modes beyond `pairs`.
+        method: How the eigenvalues were counted.
+        doubts: Why the count is not a proof.
+        correction: Newton's correction, with the modes that are left out held still.
+        error: Its largest size in any field, beside that field's own.
+        allowed: The error that counts as none; more where round-off allows no better.
+        improvable: Whether taking the correction could change the verdict.
+    """
+
+    metric: Metric
+    pairs: Pairs
+    symmetric: Array
+    unresolved: Array
+    pinned: Array
+    on_hill: Array
+    left_out: tuple[tuple[float, str], ...]
+    zero_modes: int
+    uncomputed: int
+    method: str
+    doubts: tuple[Doubt, ...]
+    correction: Array
+    error: float
+    allowed: float
+    improvable: bool
+
+    @property
+    def stationary(self) -> bool:
+        """Whether the correction is negligible."""
+        return self.error <= self.allowed
+
+    @property
+    def physical(self) -> Pairs:
+        """The pairs that are not symmetry modes."""
+        return self.pairs[~self.symmetric]
+
+    @property
+    def index(self) -> int:
+        """The index, taking the computed sign of a pinned mode at its word."""
+        counted = ~self.symmetric & (~self.unresolved | self.pinned)
+        return int(np.sum(counted & (self.pairs.values < 0))) + self.uncomputed
+
+    def admits(self, index: int) -> bool:
+        """Whether the index may be this, whatever the signs of the pinned modes."""
+        sure = ~self.symmetric & ~self.unresolved & (self.pairs.values < 0)
+        least = int(sure.sum()) + self.uncomputed
+        return self.method != LOWER_BOUND and least <= index <= least + int(self.pinned.sum())
+
+    @property
+    def summary(self) -> str:
+        """The method, and any doubts."""
+        causes = "; ".join(doubt.cause for doubt in self.doubts)
+        return f"{self.method}, not proven: {causes}" if causes else self.method
+
+    def warn(self) -> None:
+        """Issue a warning for each doubt."""
+        for doubt in self.doubts:
+            warn(doubt.message)

@@ -1,0 +1,97 @@
+"""The values of a field at any places, on whichever rank they lie, and across periodic sides."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import geometry as search
+
+from fem_imf.parallel import Array, ask_nearby, total
+from fem_imf.problem.forms import stored_entries
+from fem_imf.problem.motions import scaled_map
+from fem_imf.problem.system import System
+
+_INSIDE = 1e-6  # in cells: a place this close to the mesh is on it
+
+
+class Sampler:
+    """Places are in scaled coordinates. One just off a curved boundary takes its nearest cell.
+
+    Attributes:
+        cell_size: The size of a typical cell, in those coordinates.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, self._function = system, system.blank()
+        mesh, geometry = system.V.mesh, system.geometry
+        cells = np.arange(len(geometry.cells), dtype=np.int32)
+        # DOLFINx's distances have absolute tolerances. Scaling by a power of two is undone exactly.
+        self._zoom = 2.0 ** -np.round(np.log2(geometry.length))
+        with self._zoomed():
+            self._trees: Any = len(cells) and (
+                search.bb_tree(mesh, geometry.tdim, entities=cells),
+                search.create_midpoint_tree(mesh, geometry.tdim, cells),
+            )
+        count = total(system.comm, float(len(cells)))
+        self.cell_size = (system.space.volume / count) ** (1 / geometry.tdim) / geometry.length
+        maps = [scaled_map(system, matrix) for matrix in system.constraints.periodic.maps]
+        self._maps = maps + [np.linalg.inv(matrix) for matrix in maps]
+
+    @contextmanager
+    def _zoomed(self) -> Iterator[None]:
+        vertices = self._system.V.mesh.geometry.x
+        vertices *= self._zoom
+        try:
+            yield
+        finally:
+            vertices /= self._zoom
+
+    def __call__(self, local: Array, places: Array) -> Array:
+        """A row of components for each place, from local coefficients. Collective."""
+        self._function.x.array[:] = local
+        places = self._towards_centre(places)
+        distances, values = self._look_up(places)
+        neighbours = self._maps + [a @ b for i, a in enumerate(self._maps) for b in self._maps[:i]]
+        for matrix in neighbours:  # the domain need not be the cell of places nearest the centre
+            lost = np.flatnonzero(distances > _INSIDE * self.cell_size)
+            if not self._system.comm.allreduce(len(lost)):
+                break
+            again, found = self._look_up(mapped(matrix, places[lost]))
+            better = again < distances[lost]
+            distances[lost[better]], values[lost[better]] = again[better], found[better]
+        return values
+
+    def _towards_centre(self, places: Array) -> Array:
+        places, moved = places.copy(), bool(self._maps)
+        while moved:
+            moved = False
+            for matrix in self._maps:
+                images = mapped(matrix, places)
+                closer = np.sum(images**2, axis=1) < np.sum(places**2, axis=1) - _INSIDE
+                places[closer], moved = images[closer], moved or bool(closer.any())
+        return places
+
+    def _look_up(self, places: Array) -> tuple[Array, Array]:
+        system, geometry, V = self._system, self._system.geometry, self._system.V
+
+        def answer(asked: Array) -> tuple[Array, Array]:
+            points = np.zeros((len(asked), 3))
+            points[:, : geometry.gdim] = self._zoom * (geometry.centre + geometry.length * asked)
+            cells = search.compute_closest_entity(*self._trees, V.mesh, points)
+            squares = search.squared_distance(V.mesh, geometry.tdim, cells, points)
+            distances = np.sqrt(squares) / (self._zoom * geometry.length)
+            cells = np.where(distances < self.cell_size, cells, -1).astype(np.int32)
+            values = self._function.eval(points, cells).reshape(len(asked), -1)
+            return distances, values[
+                :, stored_entries(V)
+            ] if V.ufl_element().is_symmetric else values
+
+        radii, width = np.full(len(places), self.cell_size), system.space.fields.count
+        with self._zoomed():
+            return ask_nearby(system.comm, geometry.scaled_points, places, radii, answer, width)
+
+
+def mapped(matrix: Array, places: Array) -> Array:
+    """Places under a homogeneous matrix."""
+    return places @ matrix[:-1, :-1].T + matrix[:-1, -1]
