@@ -28,6 +28,9 @@ _SMALL_STEP = 1e-3  # in amplitudes; below it, a difference of energies would be
 _TINY_STEP = 1e-6  # and below this, the model is better than any test of it
 _MOST_AT_EDGE = 100  # steps that the edge of the energy's domain cuts short; they are not counted
 _STALE = 40  # iterations of conjugate gradients, beyond which a new factorisation is cheaper
+_STRESSED = 5.0  # a step that multiplies the gradient by this may have stretched a stiff term
+_HELD_BACK = 30.0  # the shift, in typical eigenvalues, that keeps soft modes still
+_MOST_MISSES = 2  # times that no stiff term was the cause, after which none is looked for
 _MOST_RETURNS = 3  # to the floor of a curved valley, after one step
 
 
@@ -97,7 +100,7 @@ class Relaxation:
     def __init__(self, scale: Scale, factors: Factors) -> None:
         self.scale, self.radius, self.largest = scale, 0.5, 1.0
         self.convex = ConvexPart(factors)
-        self._at_edge = False
+        self._factors, self._at_edge, self._misses = factors, False, 0
 
     def run(
         self,
@@ -158,7 +161,7 @@ class Relaxation:
             )
             if correction.iterations > _STALE:
                 self.convex.forget()
-            trial = self._try(point, correction, frozen.hessian, restricted)
+            trial = self._try(point, correction, frozen.hessian, restricted, rows)
             if trial is None:
                 slow = True
                 continue
@@ -176,7 +179,7 @@ class Relaxation:
         return point, False
 
     def _try(
-        self, point: Point, correction: Correction, hessian: Operator, inverse: Inverse
+        self, point: Point, correction: Correction, hessian: Operator, inverse: Inverse, rows: Array
     ) -> Point | None:
         """Take a step if the energy falls enough, and set the radius by how well it did."""
         comm, scale, predicted = point.system.comm, self.scale, correction.predicted
@@ -195,6 +198,7 @@ class Relaxation:
         if scale.size(correction.step) <= _TINY_STEP:
             return trial
         size = point.fraction(trial.x - point.x, scale)
+        trial = trial if cut else self.relieved(trial, rows, scale.error(point.gradient))
         ratio = self._fall(point, trial) / predicted
         if ratio < _FAIR:
             # A straight step leaves a curved valley. One more solve takes it back to the floor.
@@ -216,6 +220,32 @@ class Relaxation:
         elif ratio > _GOOD and correction.truncated and not cut:
             self.radius = min(_WIDEN * self.radius, self.largest)
         return trial if ratio > _TAKEN else None
+
+    def relieved(self, point: Point, rows: Array, before: float) -> Point:
+        """The field without the stress that a step has put into a stiff term, if it has.
+
+        A straight step stretches a penalty by its square. The Hessian of such a field misleads
+        about all soft modes, so Newton steps with those held back by a shift take the stress out.
+        """
+        scale, comm = self.scale, point.system.comm
+        if self._misses >= _MOST_MISSES or not scale.error(point.gradient) > _STRESSED * before:
+            return point
+        for attempt in range(_MOST_RETURNS + 2):
+            error = scale.error(point.gradient)
+            shift = _HELD_BACK * scale.stiffness
+            inverse = self._factors.renew(
+                "stress",
+                lambda at=point, by=shift: convexify(at.hessian, by, scale.metric)[0],  # type: ignore[misc]
+            )
+            other = point.moved(-Restricted(comm, inverse, rows)(point.gradient))
+            if not (other.finite and scale.error(other.gradient) < error / 2):
+                self._misses += not attempt
+                break
+            point, self._misses = other, 0
+            if scale.error(point.gradient) < before:
+                break
+        self._factors.discard("stress")
+        return point
 
     def _fall(self, point: Point, trial: Point) -> float:
         """The change of the energy; by the trapezoidal rule where a difference would not do."""

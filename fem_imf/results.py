@@ -167,10 +167,15 @@ class Transition:
     Attributes:
         chain: Minimum, saddle, minimum and so on, from the start to the end.
         path: The gradient flow down from each saddle, joined up from the start to the end.
+        alternatives: The other saddles above the start that were met, lowest first. Where they
+            lead has not always been looked at.
+        exhausted: Whether `tries` ran out while a lower way still seemed possible.
     """
 
     chain: tuple[State, ...]
     path: Path
+    alternatives: tuple[State, ...] = ()
+    exhausted: bool = False
 
     @property
     def saddle(self) -> State:
@@ -200,6 +205,13 @@ class Transition:
         for i, state in enumerate(self.chain):
             rate = f"  unstable eigenvalue {state.eigenvalues[0]:.6g}" if i % 2 else ""
             lines.append(f"  {'saddle ' if i % 2 else 'minimum'}  energy {state.energy:.10g}{rate}")
+        if self.alternatives:
+            heights = (state.energy - self.chain[0].energy for state in self.alternatives)
+            lines.append(
+                "  Other saddles, above the start: " + ", ".join(f"{h:.6g}" for h in heights)
+            )
+        if self.exhausted:
+            lines.append("  The search ran out of tries, and a lower way may well exist.")
         return "\n".join(lines)
 
 

@@ -269,7 +269,7 @@ def nudge(name):
         (lambda path: os.truncate(path, path.stat().st_size - 1), "cut off"),
         (lambda path: path.write_text("$MeshFormat\n"), "not a saved fem_imf result"),
         (edit(lambda file: file.attrs.__delitem__("format")), "not a saved fem_imf result"),
-        (edit(lambda file: file.attrs.modify("version", 2)), "format 2.*Upgrade"),
+        (edit(lambda file: file.attrs.modify("version", 3)), "format 3.*Upgrade"),
         (edit(lambda file: file.__delitem__("fields/1")), "damaged"),
         (nudge("record"), "checksum of record"),
         (nudge("nodes"), "checksum of nodes"),

@@ -67,17 +67,6 @@ def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> Sol
     return kept.solver
 
 
-def _gradient_coefficients(operator: Operator) -> Array:
-    """Each field's a: how its entries off the diagonal compare with those of K."""
-    space, layout = operator.space, operator.space.layout
-    apart = layout.pattern.rows != layout.pattern.columns
-    own, plain = (
-        layout.free.restrict(layout.row_sums(abs(values) * apart))
-        for values in (operator.sparse, layout.stiffness)
-    )
-    return space.fields.medians(own / plain, space.diagonal)
-
-
 class BlockPreconditioner(Inverse):
     """A positive definite stand-in for (operator + shift · G)⁻¹, before the mass constraint."""
 
@@ -89,7 +78,10 @@ class BlockPreconditioner(Inverse):
         b += abs(shift) * metric.weights * ~metric.conserved
         s = abs(operator.long_ranges + shift * metric.weights * metric.conserved)
         c = fields.medians(operator.coefficient(operator.bending), sizes)
-        a = np.maximum(_gradient_coefficients(operator), 1e-6 * b / space.finest_wave)
+        a = np.maximum(
+            fields.medians(operator.gradient_coefficients, space.diagonal),
+            1e-6 * b / space.finest_wave,
+        )
         a = np.where(a > 0, a, np.maximum(s / longest**2, operator.field_weights))
         self._fourth = c > 0
         self._nonlocal = ~self._fourth & (s / longest > _NONLOCAL * (b + a * longest))

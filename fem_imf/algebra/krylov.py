@@ -1,4 +1,4 @@
-"""Conjugate gradients on a quadratic model, inside a trust region of the max norm."""
+"""Accelerations of a preconditioned step: conjugate gradients in a trust region, and L-BFGS."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -76,3 +76,17 @@ def conjugate_gradients(
             break
         direction = square / before * direction - smoothed
     return Correction(step, predicted, False, iteration)
+
+
+def accelerated(
+    comm: Comm, inverse: LinearMap, secants: list[tuple[Array, Array, float]], gradient: Array
+) -> Array:
+    """L-BFGS: `inverse` of a gradient, corrected by (step, change of gradient, their product)."""
+    weights = []
+    for step, change, product in reversed(secants):
+        weights.append(dot(comm, step, gradient) / product)
+        gradient = gradient - weights[-1] * change
+    result = inverse(gradient)
+    for (step, change, product), weight in zip(secants, reversed(weights), strict=True):
+        result = result + (weight - dot(comm, change, result) / product) * step
+    return result

@@ -120,6 +120,17 @@ class Operator:
         layout = self.space.layout
         return abs(layout.free.restrict(layout.row_sums(self.local)))
 
+    @property
+    def gradient_coefficients(self) -> Array:
+        """In each row, how the entries off the diagonal compare with those of K."""
+        layout = self.space.layout
+        apart = layout.pattern.rows != layout.pattern.columns
+        own, plain = (
+            layout.free.restrict(layout.row_sums(abs(values) * apart))
+            for values in (self.sparse, layout.stiffness)
+        )
+        return own / plain
+
     @cached_property
     def _highest(self) -> Array:
         """Each field's largest L² eigenvalue, were its whole mesh like its typical part."""

@@ -25,6 +25,7 @@ _SAME = 1e3 * NEGLIGIBLE  # of a field's size: what two searches for one state m
 _ALIGNED = 2e-3  # of a field's extent: what aligning it on a sample of its nodes may leave
 _MESH = 4.0  # copies differ by up to this many times what a move there and back does
 _COARSEST = 0.3  # of a field's extent: more than this is a difference on any mesh
+_CLOSER = 0.98  # a move that gains less is not worth its interpolation error
 _STRIDE = 3.0  # the longest step of Gauss–Newton, in cells
 _SAMPLES, _SPHERE_TURNS, _TRIES = 120, 400, 8
 _MOST_STEPS, _MOST_KICKS = 25, 2  # of Gauss–Newton
@@ -50,6 +51,26 @@ class Identity:
         if abs(other.energy - point.energy) > self._mesh_error[1]:
             return False
         return any(self._agrees(self._turned(moved)) for moved in self._alignments(other))
+
+    def resembles(self, other: Point) -> bool:
+        """A cheap guess at `matches`, for a search's own fields that are only roughly relaxed."""
+        point, scale = self._point, self._point.scale
+        typical = scale.stiffness * scale.metric.length(point.x - other.x) ** 2
+        if abs(other.energy - point.energy) > _ALIGNED * typical:
+            return False
+        return point.fraction(self.closest(other).x - point.x, scale) < _COARSEST / 2
+
+    def closest(self, other: Point) -> Point:
+        """Another state, moved by the symmetries to where it is most like this one."""
+        point, best = self._point, other
+        if len(self._symmetries.generators(other, other.scale)) and len(
+            self._symmetries.generators(point, point.scale)
+        ):
+            x = self._turned(next(self._alignments(other, loosely=True)))
+            moved = other.moved(x - other.x)
+            distances = [point.scale.metric.length(p.x - point.x) for p in (moved, other)]
+            best = moved if moved.finite and distances[0] < _CLOSER * distances[1] else other
+        return best
 
     def _agrees(self, x: Array) -> bool:
         return self._fields.relative(x - self._point.x, self._mesh_error[0]) <= 1
@@ -142,7 +163,7 @@ class Identity:
         turns = [finite_motion(np.sqrt(2) * np.tensordot(a, rotations, 1)) for a in angles]
         return [_shift(shift) @ turn for shift in shifts for turn in turns]
 
-    def _alignments(self, other: Point) -> Iterator[Array]:
+    def _alignments(self, other: Point, *, loosely: bool = False) -> Iterator[Array]:
         """The other field after each of the rigid motions that bring it closest to this one."""
         if not len(self._motions):
             yield other.x
@@ -172,7 +193,7 @@ class Identity:
                 matrix = matrix @ finite_motion(-np.tensordot(amounts, self._motions, 1))
                 before = size
             close = 2 * (self._mesh_error[0] / self._extents).max()
-            if self._symmetries.has_named(self._point) or peak(comm, rest) < close:
+            if loosely or self._symmetries.has_named(self._point) or peak(comm, rest) < close:
                 yield self._moved(other.x, matrix)
 
     def _turned(self, x: Array) -> Array:
@@ -238,7 +259,7 @@ class Identity:
         return float(cell) * len(candidates) / self._count_repeats(candidates)
 
     def _worst_nodes(self, shift: Array, order: int) -> tuple[Array, int] | None:
-        """Where a multiple of a shift fails to map the state to itself, and which; None if none does.
+        """Where a multiple of a shift fails to map the state to itself, and which, if one does.
 
         A slow modulation hardly shows in a short shift, and does in its multiples.
         """
@@ -248,7 +269,7 @@ class Identity:
             if not self._agrees(moved):
                 misfit = abs(self._nodal(moved - point.x) * self._extents / self._mesh_error[0])
                 misfit = misfit.max(axis=1)
-                return np.flatnonzero(misfit > 0.9 * peak(comm, misfit))[:_SAMPLES], multiple
+                return np.flatnonzero(misfit > 0.9 * peak(comm, misfit))[:_SAMPLES], int(multiple)
         return None
 
     def _count_repeats(self, shifts: Array) -> int:

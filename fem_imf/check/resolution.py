@@ -31,7 +31,7 @@ def cancelling_terms(point: Point, modes: Array) -> Array:
 
 
 def moves_an_interface(point: Point, metric: Metric, modes: Array) -> Array:
-    """Which modes have the shape of the field's slope wherever they live, as a layer's shift has."""
+    """Which modes have the shape of the field's slope where they live, as a layer's shift has."""
     fields, steps = metric.space.fields, point.steps
     steps = steps * fields.spread(fields.peaks(steps) > _FLAT * point.scale.amplitudes)
     roots = fields.spread(np.sqrt(metric.weights))

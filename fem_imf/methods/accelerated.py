@@ -1,22 +1,24 @@
 """The default method: trust-region cycles, with seeded restarts and symmetry breaking."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_imf.check.stationarity import SMALL
 from fem_imf.check.verdict import Verdict
 from fem_imf.errors import ConvergenceError, require_count
 from fem_imf.methods.base import Diverged, Method, Run, SearchContext
-from fem_imf.methods.starts import Ascent, exits, leave, towards_uniform
-from fem_imf.methods.string import summits
 from fem_imf.methods.trust_cycle import Attempt
+from fem_imf.parallel import Array
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
+from fem_imf.ways.directions import leave
+from fem_imf.ways.guesses import WaysOut, relaxed, up_from
+from fem_imf.ways.nuclei import Guess
+from fem_imf.ways.phases import quench
 
 _KICK = 0.25  # in extents
+_FROM_EACH_BATCH = 4  # guesses, before a restart turns to another kind
 _HILL_KICKS = 2  # then a pinned symmetry is reported as it is
 
 
@@ -39,11 +41,11 @@ class Accelerated(Method):
         return _Restarting(problem, point, context, self.restarts, None)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Climbing(Method):
-    """The default method without restarts, made to leave a stationary state in one given way."""
+    """The default method without restarts, made to climb in one given direction."""
 
-    ascent: Ascent = field(repr=False)
+    ascent: Array = field(repr=False)
 
     def start(self, problem: Problem, point: Point, context: SearchContext) -> Run:
         """Begin a search."""
@@ -61,7 +63,7 @@ class _Restarting(Run):
         point: Point,
         context: SearchContext,
         restarts: int,
-        ascent: Ascent | None,
+        ascent: Array | None,
     ) -> None:
         self._problem, self._context, self._guess = problem, context, point.x
         self._restarts, self._most_kicks = restarts if context.index else 0, 3 + 2 * restarts
@@ -76,9 +78,9 @@ class _Restarting(Run):
             try:
                 point = self._attempt.cycle(point)
             except (Diverged, ConvergenceError):
-                if self._restarted == self._restarts:
+                if (fresh := self._restart()) is None:
                     raise
-                point = self._restart()
+                point = fresh
             else:
                 self.modes, self.eigenvalue = (
                     self._attempt.tracker.vectors,
@@ -89,8 +91,6 @@ class _Restarting(Run):
     def redirect(self, point: Point, verdict: Verdict) -> Point | None:
         index = self._context.index
         if verdict.index < index and not verdict.admits(index):
-            if self._restarted == self._restarts:
-                return None
             self._base = self._base or point
             return self._restart()
         # Symmetry has held the field on a ridge, or on a hill of the mesh's pinning. A seeded kick
@@ -111,50 +111,34 @@ class _Restarting(Run):
     def close(self) -> None:
         self._starts = None  # it refers to this run
 
-    def _renew(self, point: Point, ascent: Ascent | None) -> None:
+    def _renew(self, point: Point, ascent: Array | None) -> None:
         self._context.scale = point.scale
         self._attempt = Attempt(self._problem, point, self._context, ascent)
 
-    def _restart(self) -> Point:
+    def _restart(self) -> Point | None:
+        if self._restarted == self._restarts:
+            return None
+        self._context.factors.discard()
         self._starts = self._starts or self._fresh_starts()
         self._restarted += 1
-        return next(self._starts)
+        return next(self._starts, None)
 
     def _fresh_starts(self) -> Iterator[Point]:
-        """Starts near the minimum below the guess. Each is made the present attempt's."""
-        guess = Point(self._problem.system, self._guess)
-        faint, faintest = (guess.moved(fade * towards_uniform(guess)) for fade in (0.7, 0.97))
-        uniform = self._minimum(faintest)
-        base = self._base or self._minimum(guess) or self._minimum(faint) or uniform
-        base = base or (faintest if faintest.finite else guess)
-        scale = base.scale
-        # A string to another minimum is the surest way out of a deep one.
-        if self._context.index == 1 and uniform and scale.size(uniform.x - base.x) > _KICK:
-            self._context.factors.discard()
-            for summit in summits(base, uniform, 0)[:1]:
-                self._renew(summit, None)
-                yield summit
-        for number in itertools.count():
-            self._renew(base, None)
-            generators = self._problem.symmetries.generators(base, scale)
-            modes = self._attempt.tracker.update(base, scale, generators, 0.01).vectors
-            convex = self._attempt.relaxation.convex.at(base, scale)
-            ascent = next(itertools.islice(exits(base, modes, convex, scale), number, None))
-            self._renew(base, ascent)
-            yield leave(base, ascent.direction, _KICK / 4, scale)
-
-    def _minimum(self, point: Point) -> Point | None:
-        """Roughly the minimum below a field, if there is one."""
-        if not point.finite:
-            return None
-        try:
-            context = SearchContext(0, point.scale, 0.0, lambda *_: None, self._context.factors)
-            attempt = Attempt(self._problem, point, context, None)
-            for _ in range(15):
-                point = attempt.cycle(point)
-                context.scale = point.scale
-                if point.scale.error(point.gradient) < SMALL:
-                    break
-        except (Diverged, ConvergenceError):
-            return None
-        return point
+        """Starts on the ways out of the minimum below the guess. Each becomes the attempt's."""
+        problem, guess = self._problem, Point(self._problem.system, self._guess)
+        # If the energy is unbounded below the guess, there may be a minimum below a fainter one.
+        faint = (guess.moved_within(-fade * guess.x) for fade in (0.0, 0.7, 0.97))
+        base = self._base or next(
+            filter(None, (quench(problem, point, []) for point in faint)), None
+        )
+        if base is None:
+            return
+        if self._context.index == 1:
+            batches: Iterable[list[Guess]] = WaysOut(problem, base)
+        else:
+            batches = [up_from(problem, base, self._context.index - 1)]
+        for batch in batches:
+            for found in batch[:_FROM_EACH_BATCH] if self._context.index == 1 else batch:
+                start = relaxed(problem, found)
+                self._renew(start, found.tangent)
+                yield start

@@ -9,12 +9,12 @@ from fem_imf.check.modes import SOFT
 from fem_imf.errors import InputError, require_count, require_number
 from fem_imf.methods.auxiliary import Auxiliary
 from fem_imf.methods.base import Diverged, Method, Run, SearchContext
-from fem_imf.methods.tracker import ModeTracker
 from fem_imf.parallel import Array
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.problem.scale import curvature
 from fem_imf.relaxation import ConvexPart
+from fem_imf.tracker import ModeTracker
 
 _STEP_CAP = 100_000  # the most steps in a cycle, if only inner_tol is given
 _MODE_ACCURACY = 1e-8

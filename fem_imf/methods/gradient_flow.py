@@ -11,21 +11,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_imf.algebra.inverse import Factors, Inverse, Restricted
-from fem_imf.algebra.krylov import conjugate_gradients
+from fem_imf.algebra.krylov import accelerated, conjugate_gradients
 from fem_imf.algebra.operator import EPSILON, Operator
 from fem_imf.algebra.shifted import approximate, convexify, factorize
 from fem_imf.algebra.sparse import each
 from fem_imf.check.modes import SOFT
 from fem_imf.check.resolution import cancelling_terms
 from fem_imf.errors import ConvergenceError
-from fem_imf.parallel import Array, dot, total
+from fem_imf.parallel import Array, dot, peak, total
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.relaxation import Relaxation
 
 # Sizes, as fractions of the largest extent that each field has had on the way.
 _OFFSET = 0.01  # the first step off the saddle, if the force is linear that far
-_TOLERANCE = 3e-3  # of a step's error,
+_TOLERANCE = 8e-3  # of a step's error,
 _RELATIVE = 0.1  # which must also be below this share of the step,
 _FLOOR = 2e-5  # unless it is below this
 _LONGEST = 0.25
@@ -34,9 +34,10 @@ _SPACING = 0.02  # of the points that are kept
 
 _STABLE_GROWTH, _LEAP = 2.0, 30.0  # of the time step: with BDF2, and where next to nothing moves
 _ENERGY_SLACK = 0.2  # the share of a step's fall that its end slopes may leave unexplained
-_STALE_RATE = 8.0  # the factor by which σ may leave that of the factorisation
+_STALE_RATE = 3.0  # the factor by which σ may leave that of the factorisation
 _UNBOUNDED = 1e15  # a fall of this many typical energies has no end
 _MOST_STEPS, _MOST_FAILURES, _MOST_ITERATIONS = 20_000, 20, 8
+_MOST_SPLITTINGS, _LONGEST_PAUSE = 6, 16
 _MOST_AT_EDGE = 60  # iterations that the edge of the energy's domain cuts short
 
 
@@ -93,12 +94,14 @@ def _coast(saddle: Point, mode: Array, factors: Factors) -> list[Point]:
     """Carry an interface on, in the way it was going, until it feels more than the mesh."""
     scale = saddle.scale
     relaxation, points, step = Relaxation(scale, factors), [saddle], _LONGEST / 2 * mode
+    curvature = dot(saddle.system.comm, mode, saddle.hessian(mode))
+    ripple = max(10 * SOFT, 3 * abs(curvature) / (cancelling_terms(saddle, mode) or np.inf))
     for _ in range(_MOST_STEPS):
         last = points[-1]
         relaxation.radius, rows = _LONGEST, scale.metric(step)[None]
         point, _ = relaxation.run(last.moved_within(step), rows, SOFT / 10, steps=6)
         point.forget_hessian()
-        pinning = 10 * SOFT * cancelling_terms(saddle, step)
+        pinning = ripple * cancelling_terms(saddle, step)
         if not point.energy < last.energy + pinning and last is not saddle:
             break
         points.append(point)
@@ -127,6 +130,9 @@ class _Flow:
         force = abs(dot(comm, offset, start.gradient)) or np.finfo(float).tiny ** 0.25
         self._dt = _RELATIVE * self._system.metric.length(offset) ** 2 / force
         self._rate, self._iterations, self._last_size = np.nan, 0, 0.0
+        self._rest = self._pause = (
+            0  # steps until `_split` is tried again, and after its next failure
+        )
         sizes = self._system.space.fields.spread(self._extents + saddle.sizes)
         self._typical = self._scale.stiffness * total(
             comm, np.sum(self._scale.metric.diagonal * sizes**2)
@@ -165,7 +171,8 @@ class _Flow:
         predictor, anchor, rate, order = self._formula()
         end = None
         if self.size(predictor - here.x) < 2 * _LONGEST:
-            end = self._solve(here.moved_within(predictor - here.x), anchor, rate)
+            end = self._split(here.moved(predictor - here.x), anchor, rate)
+            end = end or self._solve(here.moved_within(predictor - here.x), anchor, rate)
         if end is None:
             self._dt /= 3
             return False
@@ -195,10 +202,44 @@ class _Flow:
     def _allowed(size: float) -> float:
         return float(np.clip(_RELATIVE * size, _FLOOR, _TOLERANCE))
 
+    def _split(self, point: Point, anchor: Array, rate: float) -> Point | None:
+        """The step by convex splitting with the kept factorisation, accelerated by secants.
+
+        It needs no Hessian, and serves wherever the flow is not much slower than the fields relax.
+        """
+        system, comm, inverse = self._system, self._system.comm, self._factors.get("flow")
+        self._rest -= 1
+        if inverse is None or self._rest > 0 or self._is_stale(rate):
+            return None
+        secants: list[tuple[Array, Array, float]] = []
+        before = step = None
+        for _ in range(_MOST_SPLITTINGS):
+            pull = rate * system.metric(point.x - anchor)
+            if peak(comm, residual := point.gradient + pull) == np.inf:
+                break
+            if step is not None:
+                if not (curvature := dot(comm, step, residual - before)) > 0:
+                    break
+                secants.append((step, residual - before, curvature))
+            step, before = -accelerated(comm, inverse, secants, residual), residual
+            unbalanced, work = dot(comm, np.array([residual, pull]), point.x - anchor)
+            point = point.moved(step)
+            enough = self.size(step) < self._allowed(self.size(point.x - self.point.x)) / 2
+            if (
+                secants
+                and enough
+                and abs(unbalanced) < _RELATIVE * work
+                and np.isfinite(point.energy)
+            ):
+                self._pause = 0
+                return point
+        self._rest = self._pause = min(2 * self._pause + 1, _LONGEST_PAUSE)
+        return None
+
     def _solve(self, point: Point, anchor: Array, rate: float) -> Point | None:
         """Minimise F + σ/2 ‖φ - anchor‖² from the predictor; None if the minimum is not near."""
         system, comm, metric = self._system, self._system.comm, self._system.metric
-        bounds = 10 * _TOLERANCE * system.space.fields.spread(self._extents)
+        bounds = 5 * _TOLERANCE * system.space.fields.spread(self._extents)
         hessian, before, left = None, np.inf, _MOST_ITERATIONS
         for _ in range(_MOST_AT_EDGE):
             if not (point.finite and left):
@@ -228,9 +269,12 @@ class _Flow:
             before, left = size, left - (not at_edge)
         return None
 
+    def _is_stale(self, rate: float) -> bool:
+        return not 1 / _STALE_RATE < rate / self._rate < _STALE_RATE
+
     def _preconditioner(self, hessian: Operator, rate: float) -> Inverse:
         kept = self._factors.get("flow")
-        if kept is None or not 1 / _STALE_RATE < rate / self._rate < _STALE_RATE:
+        if kept is None or self._is_stale(rate):
             self._factors.discard()
             metric, self._rate, self._iterations = self._system.metric, rate, 0
             make = convexify if metric.space.direct else lambda *a: (approximate(*a), rate)

@@ -13,13 +13,13 @@ from fem_imf.algebra.inverse import Restricted
 from fem_imf.algebra.krylov import conjugate_gradients
 from fem_imf.algebra.sparse import each
 from fem_imf.methods.base import Diverged, SearchContext
-from fem_imf.methods.starts import Ascent, along_valley, softer_side
-from fem_imf.methods.tracker import ModeTracker
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.problem.scale import Scale
 from fem_imf.relaxation import Relaxation
+from fem_imf.tracker import ModeTracker
+from fem_imf.ways.directions import softening, softness
 
 _CONVEX = 1e-3  # above this fraction of a typical eigenvalue, F counts as convex along a mode
 _MODE_ACCURACY = 1e-5, 0.03  # the range of the min-modes' residual
@@ -33,6 +33,7 @@ _GROWTH, _TRAVEL = 0.1, 0.1
 # A field has run away after so many times its size, in a climb and in a descent.
 _FAR_UP, _FAR_DOWN = 30.0, 1e6
 _BLOWN_UP = 1e10  # or once its gradient has grown by this factor
+_SOFTENING_ROUNDS = 4
 _MOST_STIFFENING, _MOST_IDLE = 4, 25  # cycles
 
 
@@ -105,7 +106,7 @@ class _Watchdog:
 
 
 class Attempt:
-    """Cycles from one start.
+    """Cycles from one start. An `ascent` is the direction to climb in while F is convex.
 
     Attributes:
         relaxation: The inner minimisation.
@@ -115,7 +116,7 @@ class Attempt:
     """
 
     def __init__(
-        self, problem: Problem, point: Point, context: SearchContext, ascent: Ascent | None
+        self, problem: Problem, point: Point, context: SearchContext, ascent: Array | None
     ) -> None:
         self._problem, self._context, self._system = problem, context, point.system
         self.relaxation = Relaxation(context.scale, context.factors)
@@ -125,6 +126,8 @@ class Attempt:
         self._climb, self._drift = _TrustRadius(_FIRST_CLIMB), _TrustRadius(_FIRST_SLIDE)
         self._watchdog = _Watchdog(point, context.scale, _FAR_UP if context.index else _FAR_DOWN)
         self._ascent = ascent
+        if ascent is not None and context.index == 1:
+            self.tracker.vectors = ascent[None]
         self._previous: Array | None = None
 
     def cycle(self, point: Point) -> Point:
@@ -152,11 +155,12 @@ class Attempt:
         pinning = dot(system.comm, generators, point.gradient) @ rows[len(directions) :]
         if len(generators) and scale.force(pinning) > 0.7 * error > 0:
             step = step + self._slide(point, pairs, generators, rows)
-        start = finite_step(point, step)
+        start = relaxation.relieved(finite_step(point, step), rows, error)
         target = error * min(_INNER_GAIN, max(scale.size(step), error))
         offset = -start.energy if context.index else 0.0
-        least = _LEAST * np.min(scale.amplitudes / point.extents(scale))
-        relaxation.radius = max(relaxation.radius, least)
+        if start is not point:  # the radius was learnt somewhere else
+            least = _LEAST * np.min(scale.amplitudes / point.extents(scale))
+            relaxation.radius = max(relaxation.radius, least)
         end, _ = relaxation.run(
             start,
             rows,
@@ -199,21 +203,32 @@ class Attempt:
         return directions, self._climb.limit(point, step, _DRAG, scale)
 
     def _direction(self, point: Point, pair: Pairs) -> Array:
+        """Where to drag the field. It turns with the relaxed path, as it must to carry a layer."""
+        scale, fields = self._context.scale, self._system.space.fields
         if self._ascent is None:
-            self._ascent = along_valley(self._side(point, pair))
-        elif self._previous is not None and (steer := self._ascent.steer):
-            displacement = point.x - self._previous
+            self._ascent = self._first_direction(point, pair)
+        elif self._previous is not None:
+            # A field that had no part in the climb has only been relaxing.
+            parts = fields.peaks(self._ascent) / point.extents(scale)
+            displacement = (point.x - self._previous) * fields.spread(parts > _LEAST * parts.max())
             if dot(self._system.comm, displacement, point.gradient) > 0:  # still climbing
-                self._ascent = Ascent(steer(point, displacement), steer)
-        return self._ascent.direction
+                self._ascent = displacement
+        return self._ascent
 
-    def _side(self, point: Point, pair: Pairs) -> Array:
-        """Uphill along a mode; from a guess or the floor of a valley, up the gentler slope."""
-        scale, mode = self._context.scale, pair.vectors
-        height = dot(self._system.comm, mode, point.gradient) / pair.values * scale.size(mode)
+    def _first_direction(self, point: Point, pair: Pairs) -> Array:
+        """Along the mode if the energy softens there, and otherwise wherever it does."""
+        scale, comm, mode = self._context.scale, self._system.comm, pair.vectors
+        ratios = softness(point, mode, scale)
+        if ratios.min() > 1 - _CONVEX and self._context.index == 1:
+            inverse = self.relaxation.convex.at(point, scale, self.tracker.lowest)
+            noise = self._system.soft_noise(inverse, scale.metric, range(1))[0]
+            other = softening(point, noise, inverse, scale, _SOFTENING_ROUNDS)
+            if softness(point, other, scale)[0] < 1 - _CONVEX:
+                return other
+        height = dot(comm, mode, point.gradient) / pair.values * scale.size(mode)
         if abs(height) > _LEAST and self._previous is not None:
-            return np.sign(height) * mode
-        return softer_side(point, mode, self._climb.radius, scale)
+            return scale.trimmed(np.sign(height) * mode)
+        return scale.trimmed(-mode if ratios[1] < (1 - _CONVEX) * ratios[0] else mode)
 
     def _slide(self, point: Point, pairs: Pairs, generators: Array, rows: Array) -> Array:
         """A step along the symmetry orbit, to where the mesh's slight pinning force vanishes."""
@@ -238,8 +253,10 @@ class Attempt:
         lengths = -dot(comm, tangents, point.gradient) / np.maximum(abs(values), floor)
         sizes = np.abs(lengths) * [point.fraction(row, scale) for row in tangents]
         # Newton's step if its goal is near, whether hill or hollow; otherwise go downhill.
-        radius = self._drift.radius
+        # Pinning turns round within a cell, so no step may go further than a part of one.
+        largest = min(_FIRST_SLIDE, max(point.fraction(point.steps, scale) / 8, _LEAST / 2))
+        radius = self._drift.radius = min(self._drift.radius, largest)
         near = (sizes < 0.5 * radius) & ((values > 0) | (not self.avoids_hills))
         lengths *= np.where(near, np.sign(values), radius / np.maximum(sizes, radius))
         self._watchdog.idle = min(self._watchdog.idle, _MOST_IDLE // 2)
-        return self._drift.limit(point, lengths @ tangents, 0.5, scale)
+        return self._drift.limit(point, lengths @ tangents, largest, scale)

@@ -14,7 +14,7 @@ from fem_imf.errors import InputError
 from fem_imf.output.files import replacing, writing
 from fem_imf.parallel import Array, Comm, together
 
-FORMAT, VERSION = b"fem_imf", 1
+FORMAT, VERSION = b"fem_imf", 2
 
 #: The number of rows that are read at once.
 CHUNK = 1 << 16

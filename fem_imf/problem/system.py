@@ -24,6 +24,7 @@ from fem_imf.problem.energy import Energy
 from fem_imf.problem.forms import Unknown, mixed_form, quadrature
 from fem_imf.problem.geometry import Geometry
 from fem_imf.problem.masses import Masses
+from fem_imf.problem.periodic import is_translation
 
 
 class System:
@@ -263,10 +264,27 @@ class System:
     @cached_property
     def probe(self) -> Array:
         """About the smoothest variation that the constraints allow."""
-        if len(self.space.mass_rows):
-            return self.wave
+        return self.wave if len(self.space.mass_rows) else self.even
+
+    @cached_property
+    def even(self) -> Array:
+        """The same, but free to change the masses."""
         uniform = np.ones(self.space.size)
-        return self.smoothed(uniform) if self.constraints.any_fixed else uniform
+        smooth = self.constraints.any_fixed and not len(self.space.mass_rows)
+        return self.smoothed(uniform) if smooth else uniform
+
+    def offsets(self, origin: Array, places: Array | None = None) -> Array:
+        """The shortest vectors from a place to others, or to the nodes, in scaled coordinates."""
+        offsets = (self.geometry.scaled_points if places is None else places) - origin
+        maps = filter(is_translation, self.constraints.periodic.maps)
+        periods = [matrix[:-1, -1] / self.geometry.length for matrix in maps]
+        for period in 2 * periods:
+            offsets = offsets - np.outer(np.round(offsets @ period / (period @ period)), period)
+        return offsets
+
+    def distances(self, origin: Array, places: Array | None = None) -> Array:
+        """The lengths of the `offsets`."""
+        return np.linalg.norm(self.offsets(origin, places), axis=1)
 
     @cached_property
     def longest_waves(self) -> Array:

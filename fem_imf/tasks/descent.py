@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fem_imf.check.examine import examine
+from fem_imf.errors import warn
 from fem_imf.methods.gradient_flow import trace
 from fem_imf.parallel import dot, report
 from fem_imf.problem.point import Point
@@ -35,12 +36,24 @@ def descend(problem: Problem, saddle: Any, *, verbose: bool = True) -> Transitio
         ConvergenceError: One side has no minimum.
     """
     with working_on(problem):
-        link = link_through(problem, given_state(problem, saddle, "The saddle", 1), verbose)
+        top = given_state(problem, saddle, "The saddle", 1)
+        link = joined(top, *(down_one_side(problem, top, sign) for sign in (-1, 1)))
+        if verbose:
+            report(problem.system.comm, link.summary)
         first, last = link.ends
         drop = last.state.energy - first.state.energy
         if drop > 1e-9 * (link.saddle.state.energy - first.state.energy):
             link = link.reversed()
         return as_transition([link.ends[0], link.saddle, link.ends[1]], [link])
+
+
+@dataclass(frozen=True)
+class Side:
+    """Where the flow from a saddle ends, points on the way, and whether it had to coast."""
+
+    minimum: CriticalPoint
+    points: list[Point]
+    coasted: bool
 
 
 @dataclass(frozen=True)
@@ -50,18 +63,25 @@ class Link:
     saddle: CriticalPoint
     ends: tuple[CriticalPoint, CriticalPoint]
     points: list[Point]
+    coasted: bool
 
     def reversed(self) -> "Link":
         """The same link, the other way round."""
-        return Link(self.saddle, self.ends[::-1], self.points[::-1])
+        return Link(self.saddle, self.ends[::-1], self.points[::-1], self.coasted)
+
+    @property
+    def summary(self) -> str:
+        """Its three energies, in a line."""
+        energies = (f"{found.state.energy:.10g}" for found in (self.saddle, *self.ends))
+        return "the saddle at {} leads down to {} and {}".format(*energies)
 
 
 def down_one_side(
-    problem: Problem, saddle: CriticalPoint, sign: int
-) -> tuple[CriticalPoint, list[Point]]:
-    """The minimum at the end of the flow along ± the unstable mode, and points on the way."""
+    problem: Problem, saddle: CriticalPoint, sign: int, *, coasting: bool = False
+) -> Side:
+    """Follow the flow along ± the unstable mode; past the mesh's pinning if `coasting`."""
     start, mode = saddle.point, sign * saddle.verdict.physical.vectors[0]
-    pinned, points = bool(saddle.verdict.pinned.any()), []
+    pinned, points = coasting or bool(saddle.verdict.pinned[~saddle.verdict.symmetric][0]), []
     for _ in range(_MOST_RIDGES):
         descent = trace(problem, start, mode, pinned=pinned)
         start.forget_hessian()
@@ -74,19 +94,16 @@ def down_one_side(
         mode = -mode if dot(problem.system.comm, mode, start.gradient) > 0 else mode
     minimum = Search(problem, Settings(0)).run(start)
     points = [point for point in points[:-1] if point.energy > minimum.state.energy]
-    return minimum, [*points[:: len(points) // _KEPT + 1], minimum.point]
+    return Side(minimum, [*points[:: len(points) // _KEPT + 1], minimum.point], coasting)
 
 
-def link_through(problem: Problem, saddle: CriticalPoint, verbose: bool) -> Link:
-    """Descend both sides."""
-    (first, before), (last, after) = (down_one_side(problem, saddle, sign) for sign in (-1, 1))
-    if verbose:
-        energies = (f"{found.state.energy:.10g}" for found in (saddle, first, last))
-        report(problem.system.comm, "the saddle at {} leads down to {} and {}".format(*energies))
-    return Link(saddle, (first, last), [*before[::-1], saddle.point, *after])
+def joined(saddle: CriticalPoint, first: Side, last: Side) -> Link:
+    """The link from the end of one side to the end of the other."""
+    points = [*first.points[::-1], saddle.point, *last.points]
+    return Link(saddle, (first.minimum, last.minimum), points, first.coasted or last.coasted)
 
 
-def as_transition(chain: Sequence[CriticalPoint], links: Sequence[Link]) -> Transition:
+def as_transition(chain: Sequence[CriticalPoint], links: Sequence[Link], **rest: Any) -> Transition:
     """The record of minima and saddles in turn, and of the links that run through them."""
     system = chain[0].point.system
     points, steps = links[0].points[:1], [0.0]
@@ -95,9 +112,14 @@ def as_transition(chain: Sequence[CriticalPoint], links: Sequence[Link]) -> Tran
         steps += [system.metric.length(b.x - a.x) for a, b in itertools.pairwise(link.points)]
     for found in chain:
         found.verdict.warn()
+    if any(link.coasted for link in links):
+        warn(
+            "The mesh pins an interface in every cell on this way. The minima and saddles that it "
+            "makes were passed over, and the barrier is uncertain by their height. Refine the mesh."
+        )
     path = Path(
         tuple(system.function(point.x) for point in points),
         np.array([point.energy for point in points]),
         np.cumsum(steps),
     )
-    return Transition(tuple(found.state for found in chain), path)
+    return Transition(tuple(found.state for found in chain), path, **rest)

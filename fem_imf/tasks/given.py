@@ -31,16 +31,6 @@ def checked(problem: Problem, point: Point, index: int | None = None) -> Critica
     return CriticalPoint(state, point, verdict)
 
 
-def distance(a: Point, b: Point) -> float:
-    """How far apart two fields are, in a metric in which their components compare."""
-    return a.scale.metric.length(b.x - a.x)
-
-
-def finish(problem: Problem, summit: Point) -> CriticalPoint:
-    """The transition state near the summit of a string."""
-    return Search(problem, Settings(1, Accelerated(restarts=0), max_cycles=100)).run(summit)
-
-
 def given_state(problem: Problem, given: Any, name: str, index: int | None = None) -> CriticalPoint:
     """A state that must be stationary, and of this index if one is named."""
     point = as_point(problem.system, given, name)

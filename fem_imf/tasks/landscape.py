@@ -1,13 +1,13 @@
 """`explore`: the stationary states below a given one, and which leads down to which."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from fem_imf.errors import ConvergenceError, InputError, require_count
-from fem_imf.methods.accelerated import Accelerated
+from fem_imf.methods.accelerated import Accelerated, Climbing
 from fem_imf.methods.base import Diverged
-from fem_imf.methods.starts import leave
 from fem_imf.output.storage import exists, load, save
 from fem_imf.parallel import Array, report
 from fem_imf.problem.problem import Problem, working_on
@@ -15,9 +15,11 @@ from fem_imf.results import Landscape
 from fem_imf.tasks.analysis import Recorder
 from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.descent import down_one_side
-from fem_imf.tasks.escape import climb, ways_out
 from fem_imf.tasks.given import given_state
 from fem_imf.tasks.search import CriticalPoint, FileName, Search, Settings
+from fem_imf.ways.directions import leave
+from fem_imf.ways.guesses import WaysOut, relaxed, up_from
+from fem_imf.ways.nuclei import Guess
 
 _WAYS_UP = 6
 
@@ -74,6 +76,7 @@ class _Survey:
         self.catalog = Catalog(problem)
         self.pending: list[tuple[int, int, int]] = []
         self._edges: set[tuple[int, int]] = set()
+        self._ways_up: dict[int, list[Guess]] = {}
         self._searches = self._failures = 0
 
     def resume(self, saved: Any, start: CriticalPoint) -> None:
@@ -126,7 +129,7 @@ class _Survey:
 
     def _down(self, parent: CriticalPoint, index: int, way: int) -> CriticalPoint:
         if parent.state.index == 1:
-            return down_one_side(self._problem, parent, (1, -1)[way])[0]
+            return down_one_side(self._problem, parent, (1, -1)[way]).minimum
         point, direction = parent.point, _ways_down(parent, index)[way]
         start = leave(point, direction, 0.5, point.scale)
         if not start.finite:
@@ -134,8 +137,21 @@ class _Survey:
         return Search(self._problem, Settings(index, Accelerated(0), max_cycles=25)).run(start)
 
     def _up(self, parent: CriticalPoint, way: int) -> CriticalPoint | None:
-        ways = ways_out(self._problem, parent, way + 1)
-        return climb(self._problem, parent, ways[way]) if ways else None
+        problem, index = self._problem, parent.state.index
+        if id(parent) not in self._ways_up:
+            batches = (
+                [up_from(problem, parent.point, index)] if index else WaysOut(problem, parent.point)
+            )
+            self._ways_up[id(parent)] = list(
+                itertools.islice(itertools.chain.from_iterable(batches), _WAYS_UP)
+            )
+        if way >= len(guesses := self._ways_up[id(parent)]):
+            return None
+        guess = guesses[way]
+        start = relaxed(problem, guess)
+        return Search(problem, Settings(index + 1, Climbing(guess.tangent), max_cycles=80)).run(
+            start
+        )
 
     def result(self) -> Landscape:
         """The record of the work so far."""

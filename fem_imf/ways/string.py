@@ -4,18 +4,18 @@ import numpy as np
 
 from fem_imf.algebra.inverse import Factors, Inverse
 from fem_imf.algebra.shifted import convexify
-from fem_imf.methods.starts import nucleus
-from fem_imf.methods.tracker import ModeTracker
 from fem_imf.parallel import Array, dot, total
 from fem_imf.problem.point import Point
 from fem_imf.problem.scale import Scale
 from fem_imf.relaxation import ConvexPart
+from fem_imf.tracker import ModeTracker
+from fem_imf.ways.nuclei import Blend
 
 _IMAGES, _SWEEPS, _BENDS = 15, 60, 3
 
 
-def summits(a: Point, b: Point, seed: int) -> list[Point]:
-    """The local maxima along a relaxed path between two minima, the highest first.
+def summits(a: Point, b: Point, seed: int) -> list[tuple[Point, Array]]:
+    """The local maxima along a relaxed path between two minima, the highest first, with tangents.
 
     Args:
         a: One end.
@@ -23,7 +23,7 @@ def summits(a: Point, b: Point, seed: int) -> list[Point]:
         seed: Chooses how the straight path is bent to begin with. Unbent, it would keep any
             symmetry that the ends share, and run over a saddle of higher index.
     """
-    system, comm = a.system, a.system.comm
+    system = a.system
     scale, fields = a.scale, system.space.fields
     distances = fields.peaks(b.x - a.x)
     # A field that is the same at both ends is bent as much as the others, beside its amplitude.
@@ -32,11 +32,10 @@ def summits(a: Point, b: Point, seed: int) -> list[Point]:
     convex, _ = convexify(a.hessian, 0.5 * scale.stiffness, scale.metric)
     with convex:
         bend = 0.1 * fields.spread(units) * system.wave
-        if seed:  # a nucleus of the end state within the start
-            bend = nucleus(a, seed - 1, convex, scale)
-            towards = dot(comm, scale.metric(bend), b.x - a.x)
-            bend *= np.copysign(0.3 / fields.relative(bend, units), towards)
-        images = [a, *(a.moved(place * (b.x - a.x)) for place in places[1:-1]), b]
+        if seed:
+            bend = system.soft_noise(convex, scale.metric, range(seed, seed + 1))[0]
+            bend = 0.3 / fields.relative(scale.trimmed(bend), units) * scale.trimmed(bend)
+        images = [a, *map(Blend(a, b.x), places[1:-1]), b]
         weights = np.sin(np.pi * places)
         for _ in range(_BENDS):
             images = _relax(_bent(images, np.outer(weights, bend)), convex, scale, units)
@@ -48,14 +47,16 @@ def summits(a: Point, b: Point, seed: int) -> list[Point]:
             weights = np.exp(-(((places - places[top]) / 0.2) ** 2))
     energies = np.array([image.energy for image in images])
     tops = [
-        images[i] for i in range(1, _IMAGES - 1) if energies[i] == energies[i - 1 : i + 2].max()
+        (images[i], images[i + 1].x - images[i - 1].x)
+        for i in range(1, _IMAGES - 1)
+        if energies[i] == energies[i - 1 : i + 2].max()
     ]
     # Each end is a minimum, so if its neighbour is lower a small barrier hides between them.
     for end, neighbour in (images[:2], images[:-3:-1]):
         if neighbour.energy < end.energy:
             samples = (end.moved(0.8**k * (neighbour.x - end.x)) for k in range(1, 30))
-            tops.append(max(samples, key=lambda point: point.energy))
-    return sorted(tops, key=lambda point: -point.energy)
+            tops.append((max(samples, key=lambda point: point.energy), neighbour.x - end.x))
+    return sorted(tops, key=lambda top: -top[0].energy)
 
 
 def _bent(images: list[Point], shifts: Array) -> list[Point]:

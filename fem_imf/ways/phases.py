@@ -1,0 +1,178 @@
+"""Finds the phases that compete with a minimum."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_imf.algebra.inverse import Factors, Restricted
+from fem_imf.algebra.sparse import each
+from fem_imf.parallel import Array, dot
+from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem
+from fem_imf.relaxation import ConvexPart, Relaxation
+from fem_imf.tracker import ModeTracker
+from fem_imf.ways.directions import along_line, leave, softening, softness, unit
+
+_MODES, _PUSHED = 10, 3  # low modes that are weighed, and the number of them that are tried
+_SEEDS, _ROUNDS = 2, (2, 8)  # of the softening directions: still spread out, and then gathered
+_PUSHES = 1.0, 2.5  # in extents, where a line has no hump
+_FADED = 0.03  # what is left of a state that has been wiped out
+_ROUGH = 1e-4  # the `Scale.error` to which a phase is relaxed
+_MOST_ROUNDS, _STEPS = 15, 4
+_RUNAWAY = 1e8
+_APART = 0.15  # in extents: fields that are closer are in one basin, or on the way there
+
+
+@dataclass(frozen=True)
+class Phase:
+    """Another phase. Under a conserved mass, one that has not that mass is only `local`."""
+
+    x: Array
+    local: bool = False
+
+
+def quench(
+    problem: Problem, point: Point, known: list[Point], error: float = _ROUGH
+) -> Point | None:
+    """Roughly the minimum below a field; None if that is one of the `known`, or there is none."""
+    if not point.finite:
+        return None
+    start = point
+    with Factors() as factors:
+        relaxation = Relaxation(point.scale, factors)
+        for _ in range(_MOST_ROUNDS):
+            rows = each(
+                relaxation.scale.metric, problem.symmetries.generators(point, relaxation.scale)
+            )
+            point, done = relaxation.run(point, rows, error, steps=_STEPS)
+            if any(other.fraction(point.x - other.x, other.scale) < _APART for other in known):
+                return None
+            distance = start.fraction(point.x - start.x, start.scale)
+            if np.all(point.sizes > _RUNAWAY * (start.sizes + start.extents(start.scale))):
+                return None
+            if done and point.scale.error(point.gradient) < max(10 * error, _ROUGH):
+                break
+            relaxation.scale, relaxation.largest = point.scale, max(1.0, distance / 2)
+    point.forget_hessian()
+    return point
+
+
+class Surroundings:
+    """What lies around a minimum.
+
+    Attributes:
+        directions: Those along which the energy softens, the likeliest first.
+    """
+
+    def __init__(self, problem: Problem, home: Point, known: Sequence[Point]) -> None:
+        self._home, self._system, self._scale = home, home.system, home.scale
+        self._problem, self._found = problem, [home, *known]
+        system, scale = self._system, self._scale
+        generators = problem.symmetries.generators(home, scale)
+        with Factors() as factors:
+            convex = ConvexPart(factors)
+            rows = each(scale.metric, generators)
+            inverse = Restricted(system.comm, convex.at(home, scale, 0.0), rows)
+            self._noise = system.soft_noise(inverse, scale.metric, range(_SEEDS))
+            self._spread = [softening(home, v, inverse, scale, _ROUNDS[0]) for v in self._noise]
+            gathered = [softening(home, v, inverse, scale, _ROUNDS[1]) for v in self._spread]
+        self._generators = generators
+        self.directions = [v for v in gathered if softness(home, v, scale).min() < 1]
+
+    def soft_modes(self, count: int = _MODES) -> list[Array]:
+        """Low modes, each on its softer side, those that cost least at a finite size first."""
+        home, scale = self._home, self._scale
+        count = min(count, self._system.space.dimension - len(self._generators))
+        with Factors() as factors:
+            tracker = ModeTracker(self._system, count, ConvexPart(factors))
+            tracker.lowest = 0.0
+            pairs = tracker.update(home, scale, self._generators, 0.03)
+        ranked = []
+        for i, (value, mode) in enumerate(zip(pairs.values, pairs.vectors, strict=True)):
+            if (
+                i
+                and np.isclose(value, pairs.values[i - 1], rtol=1e-3, atol=0)
+                and len(self._generators)
+            ):
+                continue  # a copy under a symmetry
+            ratios = softness(home, mode, scale, 1.0)
+            side = -mode if ratios[1] < 0.999 * ratios[0] else mode
+            ranked.append((ratios.min(), i, side))
+        return [mode for *_, mode in sorted(ranked, key=lambda entry: entry[:2])]
+
+    def plain_phases(self) -> list[Phase]:
+        """The phases that a straight line leads to."""
+        return [*self._local(), *self._quenched(self._across_humps())]
+
+    def other_phases(self) -> list[Phase]:
+        """Those that lie beyond directions that soften. They cost more to find."""
+        return list(self._quenched(self._pushed()))
+
+    def _quenched(self, starts: Iterator[Point]) -> Iterator[Phase]:
+        for start in starts:
+            near = (p.fraction(start.x - p.x, p.scale) < _APART for p in self._found)
+            if not any(near) and (phase := quench(self._problem, start, self._found)) is not None:
+                self._found.append(phase)
+                yield Phase(phase.x)
+
+    def _even_directions(self) -> Iterator[Array]:
+        """Each field up and down as a whole."""
+        fields, probe = self._system.space.fields, self._system.even
+        for field in range(fields.count):
+            if dot(fields.comm, part := fields.only(field, probe), part):
+                yield from (part, -part)
+
+    def _across_humps(self) -> Iterator[Point]:
+        """The valleys along straight lines: each field as a whole, and towards its negative."""
+        home, space = self._home, self._system.space
+        inwards = space.project(-home.x)
+        lines = [] if len(space.mass_rows) else list(self._even_directions())
+        parts = [space.fields.only(k, inwards) for k in range(space.fields.count)]
+        parts = [part for part in parts if home.fraction(part, self._scale) > _APART]
+        lines += parts + [inwards] * (len(parts) > 1)
+        for line in lines:
+            if (hump := along_line(home, line, self._scale)) is not None:
+                yield hump.beyond
+
+    def _local(self) -> Iterator[Phase]:
+        """Under a conserved mass, the uniform phases that have the same chemical potential."""
+        system, home = self._system, self._home
+        if not len(system.space.mass_rows):
+            return
+        open_home = _Unconstrained(home)
+        for line in self._even_directions():
+            if (hump := along_line(open_home, line, self._scale)) is not None:
+                yield Phase(hump.beyond.x, local=True)
+
+    def _pushed(self) -> Iterator[Point]:
+        """Fields far out along directions that soften, and the state all but wiped out."""
+        home, scale, system = self._home, self._scale, self._system
+        for direction in [*self._spread, *self.soft_modes()[:_PUSHED]]:
+            hump, known = along_line(home, direction, scale), len(self._found)
+            if hump is not None:
+                yield hump.beyond
+            for size in () if hump else _PUSHES:
+                if len(self._found) == known:  # the last start has led to nothing new
+                    yield leave(home, direction, size, scale)
+        inwards = system.space.project(-home.x)
+        if home.fraction(inwards, scale) > _APART:
+            noise = _FADED * unit(home, self._noise[0], scale)
+            yield home.moved_within((1 - _FADED) * inwards + noise)
+
+
+class _Unconstrained(Point):
+    """A field in contact with a reservoir at the chemical potential of `home`."""
+
+    def __init__(self, home: Point, x: Array | None = None) -> None:
+        super().__init__(home.system, home.x if x is None else x)
+        self._home = home
+        if x is None:
+            self._potential = home.system.full_gradient(home.x) - home.gradient
+
+    def moved(self, step: Array) -> Point:
+        other = _Unconstrained(self._home, self.x + step)
+        other._potential = self._potential
+        work = dot(self.system.comm, self._potential, other.x - self._home.x)
+        other.energy = self.system.energy(other.x) - work
+        return other

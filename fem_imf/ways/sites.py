@@ -1,0 +1,83 @@
+"""The places where a nucleus may form most easily."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fem_imf.algebra.metric import Metric
+from fem_imf.algebra.operator import Operator
+from fem_imf.algebra.shifted import invert
+from fem_imf.parallel import Array, total
+from fem_imf.problem.system import System
+
+_MOST = 8  # from each map
+_EVEN = 1e-3  # a map that varies by less than this share of its size shows nothing
+_TIE = 1e-6  # of a map's range: a ramp that breaks ties alike on any number of ranks
+_TWIN = 1e-4  # places whose values are this close are taken for copies under a symmetry
+
+
+def lowest_node(system: System, nodal: Array) -> tuple[Array, float]:
+    """The scaled coordinates of the node with the lowest value, and that value."""
+    points = system.geometry.scaled_points
+    least = float(total(system.comm, nodal.min(initial=np.inf), MPI.MIN))
+    return total(system.comm, points[nodal == least].max(axis=0, initial=-np.inf), MPI.MAX), least
+
+
+def ramp(system: System) -> Array:
+    """A nodal function with no symmetry, of size one."""
+    return system.geometry.scaled_points @ 0.7 ** np.arange(system.geometry.gdim)
+
+
+def wall_density(system: System) -> Array:
+    """Each free coefficient's share of the walls' area."""
+    walls, geometry, count = system.constraints.walls, system.geometry, system.space.fields.count
+    corners = walls.corners - walls.corners[:, :1]
+    areas = np.ones(len(corners))
+    if geometry.tdim == 2:
+        areas = walls.sizes
+    elif geometry.tdim == 3:
+        areas = (
+            np.linalg.norm(np.cross(corners[:, 1], corners[:, 2]), axis=1)
+            * (corners.shape[1] - 2)
+            / 2
+        )
+    nodal = np.zeros(len(geometry.points))
+    np.add.at(nodal, walls.nodes, areas[:, None] / walls.nodes.shape[1])
+    return system.constraints.free.restrict(np.repeat(nodal, count))
+
+
+def favoured(system: System, costs: dict[str, Array], length: float) -> list[tuple[str, Array]]:
+    """The local minima of some densities, once they are averaged over a length.
+
+    Args:
+        system: The problem.
+        costs: For each kind of place, a cost for each free coefficient, integrated against it.
+        length: The length, in scaled coordinates.
+
+    Returns:
+        The kind and the scaled coordinates of each place.
+    """
+    space, count, cells = system.space, system.space.fields.count, system.geometry.cells
+    laplacian, reach = Operator(space, space.layout.stiffness), length * system.geometry.length
+    found: list[tuple[str, Array]] = []
+    with invert(laplacian, reach**-2, Metric.balanced(laplacian)) as inverse:
+        for kind, cost in costs.items():
+            size = abs(space.fields.sums(abs(cost))).sum() / space.volume * reach**2
+            nodal = system.constraints.free.expand(inverse(cost)).reshape(-1, count).sum(axis=1)
+            span = float(system.ranges(np.repeat(nodal, count))[0])
+            if not span > _EVEN * size:
+                continue
+            centred = np.sum(system.geometry.scaled_points**2, axis=1) + 0.01 * ramp(system)
+            nodal = nodal / span + _TIE * centred
+            around = np.full(len(nodal), -np.inf)
+            np.maximum.at(around, cells, -nodal[cells].min(axis=1, keepdims=True))
+            around = -system.constraints.highest(np.repeat(around, count))[::count]
+            nodal[nodal > around + 2 * _TIE] = np.inf
+            for _ in range(_MOST):
+                place, value = lowest_node(system, nodal)
+                if value == np.inf:
+                    break
+                if all(system.distances(other, place[None])[0] > length / 2 for _, other in found):
+                    found.append((kind, place))
+                nodal[(nodal < value + _TWIN) | (system.distances(place) < 2 * length)] = np.inf
+    return found
