@@ -11,9 +11,11 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import lowest
 import peers
 import robustness
 import scaling
+import ways
 
 BENCHMARKS = {
     "floor": peers.floor,
@@ -28,6 +30,9 @@ BENCHMARKS = {
     "distribution": scaling.distribution,
     "memory": scaling.memory,
     "robustness": robustness.run,
+    "lowest": lowest.run,
+    "escape": ways.escape,
+    "explore": ways.explore,
 }
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

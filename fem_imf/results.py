@@ -226,7 +226,8 @@ class Landscape:
         searches: How many were made.
         failures: How many of those found nothing.
         work: The counts of costly operations.
-        pending: The searches still to make, each as (state, index, direction).
+        pending: The searches still to make, each as (state, index, direction). An index of -1
+            stands for any.
     """
 
     states: tuple[State, ...]

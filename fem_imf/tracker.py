@@ -90,7 +90,8 @@ class ModeTracker:
         shares = dot(comm, self.vectors, rows)
         squares = dot(comm, self.vectors, each(metric, self.vectors)).diagonal()
         kept = self.vectors[np.sum(shares**2, axis=1) < 0.9 * squares]
-        lacking = count - len(kept) + (len(kept) < self._count)
+        kept = orthonormalize(comm, metric, kept, 1e-4)
+        lacking = max(count - len(kept), 0) + (len(kept) < self._count)
         self._seed += lacking
         seeds = range(self._seed - lacking, self._seed)
         start = np.vstack([kept, system.soft_noise(preconditioner, scale.metric, seeds)])

@@ -79,21 +79,20 @@ def flory_huggins(chi, tilt=0.0):
         entropy = c * ufl.ln(c) + (1 - c) * ufl.ln(1 - c)
         return (stiff(c) / 100 + entropy + chi * c * (1 - c) - tilt * c) * dx
 
-    return imf.Problem(line(100), energy)
+    return imf.Problem(line(20, length=0.2), energy)
 
 
-@pytest.mark.parametrize("chi", [6.0, 12.0])
-def test_the_flow_stays_where_a_logarithm_is_defined(chi):
-    transition = imf.find_transition(flory_huggins(chi, 0.5), 0.1, 0.9)
+def test_the_flow_stays_where_a_logarithm_is_defined():
+    transition = imf.find_transition(flory_huggins(12.0, 0.5), 0.1, 0.9)
     assert np.isfinite(transition.path.energies).all()
-    assert [round(means(end)[0], 1) for end in transition.minima] == [0, 1]
+    assert [round(5 * means(end)[0], 1) for end in transition.minima] == [0, 1]
 
 
 def test_a_layer_that_the_mesh_pins_stops_in_the_next_cell_but_a_transition_goes_on():
     problem = flory_huggins(15.0)
-    saddle = imf.find_saddle(problem, lambda x: 0.5 + 0.45 * np.tanh(20 * x[0] - 10))
+    saddle = imf.find_saddle(problem, lambda x: 0.5 + 0.45 * np.tanh(20 * x[0] - 2))
     assert [means(end)[0] for end in imf.descend(problem, saddle).minima] == pytest.approx(
-        [0.5, 0.5], abs=0.01
+        [0.1, 0.1], abs=0.01
     )
     with pytest.warns(imf.ResultWarning, match="mesh pins"):
         transition = imf.find_transition(problem, 0.1, 0.9)

@@ -95,6 +95,12 @@ def test_landau_brazovskii_demo(tmp_path):
     assert (tmp_path / "landau_brazovskii.pvd").exists()
 
 
+def test_localised_nucleus_demo(tmp_path):
+    """A quarter of the paper's box is too small for a patch, and has a quarter of its barrier."""
+    text = demo("localised_nucleus", tmp_path, "--size", "0.5")
+    assert numbers("barrier", text) == pytest.approx([(LB_SADDLE - LAMELLAE) / 4], rel=0.02)
+
+
 def test_one_dimensional_demos(tmp_path):
     assert numbers("Neumann: saddle energy", demo("allen_cahn", tmp_path)) == [0.09428]
     nucleus = numbers("Neumann: saddle energy", demo("cahn_hilliard", tmp_path))

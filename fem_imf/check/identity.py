@@ -181,11 +181,18 @@ class Identity:
         scores = total(comm, np.sum(misfits(proposals) ** 2, axis=1))
         nudge = 0.1 * self._sampler.cell_size
         nudges = [finite_motion(s * nudge * motion) for s in (1, -1) for motion in self._motions]
-        for best in np.argsort(scores, kind="stable")[:_TRIES]:
+        # A proposal that fits no better than a constant does has nothing to refine.
+        sample = own[self._sample]
+        mean = total(comm, sample.sum(axis=0)) / max(total(comm, float(len(sample))), 1.0)
+        hopeless = total(comm, np.sum((sample - mean) ** 2))
+        for rank, best in enumerate(np.argsort(scores, kind="stable")[:_TRIES]):
+            if rank and scores[best] > hopeless:
+                break
             matrix, before = proposals[best], np.inf
             for _ in range(_MOST_STEPS):
                 rest, *beside = misfits([matrix, *(matrix @ n for n in nudges)])
-                if (size := dot(comm, rest, rest)) > 0.9 * before:
+                size = dot(comm, rest, rest)
+                if size > 0.7 * before or peak(comm, rest) < _ALIGNED / 4:
                     break
                 slopes = np.subtract(*np.split(np.array(beside), 2)) / (2 * nudge)
                 amounts = np.linalg.pinv(dot(comm, slopes, slopes), 1e-4) @ dot(comm, slopes, rest)

@@ -212,7 +212,8 @@ class _Flow:
         if inverse is None or self._rest > 0 or self._is_stale(rate):
             return None
         secants: list[tuple[Array, Array, float]] = []
-        before = step = None
+        step: Array | None = None
+        before = point.gradient
         for _ in range(_MOST_SPLITTINGS):
             pull = rate * system.metric(point.x - anchor)
             if peak(comm, residual := point.gradient + pull) == np.inf:

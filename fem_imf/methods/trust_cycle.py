@@ -94,7 +94,7 @@ class _Watchdog:
             )
 
     def check_climb(self, point: Point, eigenvalue: float) -> None:
-        """Call in each cycle of a search for a saddle, with the highest reflected eigenvalue."""
+        """Call in each cycle of a search for a saddle, with the curvature that it climbs."""
         self._stiffening = self._stiffening + 1 if eigenvalue > 0.999 * self._last > 0 else 0
         self._last, self.idle = eigenvalue, self.idle + 1
         if (force := self._scale.force(point.gradient)) < 0.5 * self._best:
@@ -126,8 +126,6 @@ class Attempt:
         self._climb, self._drift = _TrustRadius(_FIRST_CLIMB), _TrustRadius(_FIRST_SLIDE)
         self._watchdog = _Watchdog(point, context.scale, _FAR_UP if context.index else _FAR_DOWN)
         self._ascent = ascent
-        if ascent is not None and context.index == 1:
-            self.tracker.vectors = ascent[None]
         self._previous: Array | None = None
 
     def cycle(self, point: Point) -> Point:
@@ -142,10 +140,17 @@ class Attempt:
         # Each cycle squares the error, so the modes need be no better than the field is.
         error = scale.error(point.gradient)
         accuracy = np.clip(max(error, 0.1 * context.tolerance / (error or 1.0)), *_MODE_ACCURACY)
+        ascent = self._ascent
+        if ascent is not None:  # the mode that it is to become may not be the lowest yet
+            ascent = ascent / scale.metric.length(ascent)
+            self.tracker.vectors = np.vstack([self.tracker.vectors, ascent])
         pairs = self.tracker.update(point, scale, generators, accuracy)
         if context.index:
             self.eigenvalue = float(pairs.values[0])
-            self._watchdog.check_climb(point, pairs.values[-1])
+            climbed = pairs.values[-1]
+            if ascent is not None and climbed > 0:
+                climbed = dot(system.comm, ascent, point.hessian(ascent))
+            self._watchdog.check_climb(point, climbed)
         else:  # a long way down is taken in ever longer strides
             relaxation.largest = max(
                 1.0, point.fraction(point.x - self._watchdog.origin, scale) / 2

@@ -1,6 +1,7 @@
 """A list of stationary states in which copies under a continuous symmetry count once."""
 
 from fem_imf.check.identity import Identity
+from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.tasks.search import CriticalPoint
 
@@ -15,8 +16,15 @@ class Catalog:
 
     def position(self, found: CriticalPoint) -> int | None:
         """Where this state, or a copy of it, stands."""
+        return self.position_of(found.point, found.state.index)
+
+    def position_of(self, point: Point, index: int | None = None) -> int | None:
+        """The same for a stationary point whose index may not be known."""
+        for i, entry in enumerate(self.entries):
+            if entry.point is point:
+                return i
         for i, (entry, identity) in enumerate(zip(self.entries, self._identities, strict=True)):
-            if entry.state.index == found.state.index and identity.matches(found.point):
+            if index in (None, entry.state.index) and identity.matches(point):
                 return i
         return None
 

@@ -66,6 +66,7 @@ class _Escape:
         while True:
             route = self._lowest_route()
             level = route[0][0].saddle.state.energy if route else np.inf
+            self._guesses[:0] = network.mirror_of(route[0][0]) if route else []
             waiting = network.waiting(level)
             guess = self._next_guess(waiting.state.energy if waiting else level)
             budget = self._tries * (1 if route or waiting else _PERSISTENCE)
@@ -81,6 +82,7 @@ class _Escape:
                     ]
             elif route:
                 link, alternatives = route[0][0], network.states(route)
+                network.warn_of_lower(level)
                 chain = [self._start, link.saddle, link.ends[1]]
                 return as_transition(
                     chain, [link], alternatives=alternatives, exhausted=bool(guess)

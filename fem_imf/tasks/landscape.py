@@ -8,20 +8,24 @@ import numpy as np
 from fem_imf.errors import ConvergenceError, InputError, require_count
 from fem_imf.methods.accelerated import Accelerated, Climbing
 from fem_imf.methods.base import Diverged
+from fem_imf.methods.newton import nearest_stationary, valley_floor
 from fem_imf.output.storage import exists, load, save
-from fem_imf.parallel import Array, report
+from fem_imf.parallel import Array
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Landscape
 from fem_imf.tasks.analysis import Recorder
 from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.descent import down_one_side
-from fem_imf.tasks.given import given_state
+from fem_imf.tasks.given import checked, given_state
+from fem_imf.tasks.progress import Progress
 from fem_imf.tasks.search import CriticalPoint, FileName, Search, Settings
 from fem_imf.ways.directions import leave
 from fem_imf.ways.guesses import WaysOut, relaxed, up_from
 from fem_imf.ways.nuclei import Guess
 
 _WAYS_UP = 6
+_ANY = -1  # in place of an index: whichever the state along that direction has
+_REPEATED = 0.02  # eigenvalues this close count as one
 
 
 def explore(
@@ -35,8 +39,8 @@ def explore(
 ) -> Landscape:
     """Map the stationary states that can be reached from one.
 
-    From each state, every lower index is searched for along its unstable modes. The result is what
-    these searches found; it is no proof that there are no other states.
+    From each state, it looks for the states that branch off along the unstable modes. The result
+    is what these searches found; it is no proof that there are no other states.
 
     Args:
         problem: The problem.
@@ -44,25 +48,34 @@ def explore(
         upward: Also climb from each state to the next index, up to this one.
         budget: The most searches to make in this call.
         checkpoint: A file that is rewritten after each search. If it exists, the work resumes.
-        verbose: Print a line for each search, on rank 0.
+        verbose: Print a line for each new state, on rank 0.
+
+    Raises:
+        KeyboardInterrupt: It holds the result so far, as `landscape`.
     """
     upward = require_count("upward", int(upward) if isinstance(upward, bool) else upward, 0)
     require_count("budget", budget, 0)
-    with working_on(problem) as system:
+    with working_on(problem) as system, Progress(system.comm, verbose) as progress:
         survey = _Survey(problem, upward)
         first = given_state(problem, start, "The start")
         if checkpoint is not None and exists(system.comm, checkpoint):
             survey.resume(load(problem, checkpoint), first)
         else:
             survey.add(first)
-        for _ in range(budget):
-            if not survey.pending:
-                break
-            line = survey.search()
-            if verbose:
-                report(system.comm, line)
-            if checkpoint is not None:
-                save(survey.result(), checkpoint)
+        try:
+            for _ in range(budget):
+                if not survey.pending:
+                    break
+                line, new = survey.search()
+                (progress.done if new else progress.doing)(line)
+                if checkpoint is not None:
+                    save(survey.result(), checkpoint)
+        except KeyboardInterrupt as interrupt:
+            interrupt.landscape = survey.result()  # type: ignore[attr-defined]
+            interrupt.add_note(
+                f"Its `landscape` has the {len(survey.catalog.entries)} states so far."
+            )
+            raise
         for found in survey.catalog.entries:
             found.verdict.warn()
         return survey.result()
@@ -97,35 +110,59 @@ class _Survey:
         if new:
             if found.verdict.uncomputed:
                 raise InputError(f"The start has index {index}, too high to explore. Start lower.")
-            for lower in reversed(range(index)):
-                self.pending += [(position, lower, i) for i in range(len(_ways_down(found, lower)))]
+            if index == 1:
+                self.pending += [(position, 0, 0), (position, 0, 1)]
+            else:
+                self.pending += [(position, _ANY, i) for i in range(len(_branches(found)))]
             if index < self._upward:
                 self.pending += [(position, index + 1, i) for i in range(_WAYS_UP)]
         return position, new
 
-    def search(self) -> str:
-        """Make the next search, and describe it."""
-        source, index, way = self.pending.pop(0)
+    def search(self) -> tuple[str, bool]:
+        """Make the next search. Describe it, and say whether it found a new state."""
+        source, index, way = self.pending[0]
         parent = self.catalog.entries[source]
-        self._searches += 1
-        line = f"search {self._searches}: from state {source} for index {index}: "
         down = index < parent.state.index
         try:
-            found = self._down(parent, index, way) if down else self._up(parent, way)
+            if index == _ANY:
+                found = self._branch(source, way)
+            else:
+                found = self._down(parent, index, way) if down else self._up(parent, way)
         except (ConvergenceError, Diverged):
             found = None
+        self._searches += 1
+        line, new = f"search {self._searches}: from state {source}: ", False
         if found is None or (found.state.energy < parent.state.energy) != down:
             self._failures += 1
-            return f"{line}nothing ({len(self.pending)} to go)"
-        position, new = self.add(found)
-        if down:  # a climb makes no edge: the searches down from what it found do
-            self._edges.add((source, position))
-        outcome = (
-            f"new state {position}, energy {found.state.energy:.10g}"
-            if new
-            else f"state {position}"
-        )
-        return f"{line}{outcome} ({len(self.pending)} to go)"
+            line += "nothing"
+        else:
+            position, new = self.add(found)
+            if down:  # a climb makes no edge: the searches down from what it found do
+                self._edges.add((source, position))
+            state = found.state
+            line += (
+                f"new state {position}, index {state.index}, energy {state.energy:.10g}"
+                if new
+                else f"state {position}"
+            )
+        self.pending.pop(0)
+        return f"{line} ({len(self.pending)} to go)", new
+
+    def _branch(self, source: int, way: int) -> CriticalPoint | None:
+        """The state that branches off along a mode. If Newton's method misses it, plan the IMF."""
+        problem, parent = self._problem, self.catalog.entries[source]
+        direction, indices, fallback = _branches(parent)[way]
+        scale = parent.point.scale
+        start, found = valley_floor(parent.point, scale.trimmed(direction), scale), None
+        point = nearest_stationary(problem, start, scale)
+        if point is not None and point.energy < parent.state.energy:
+            known = self.catalog.position_of(point)
+            found = checked(problem, point) if known is None else self.catalog.entries[known]
+        if found is not None and found.state.index >= parent.state.index:
+            found = None
+        if found is None or found.state.index not in indices:
+            self.pending += [(source, indices[0], fallback)] if fallback < 2 else []
+        return found
 
     def _down(self, parent: CriticalPoint, index: int, way: int) -> CriticalPoint:
         if parent.state.index == 1:
@@ -166,13 +203,42 @@ class _Survey:
         )
 
 
+def _clusters(found: CriticalPoint) -> list[range]:
+    """The unstable modes, grouped by eigenvalue."""
+    values = found.verdict.physical.values[: found.state.index]
+    starts = [
+        i
+        for i in range(len(values))
+        if not i or not np.isclose(values[i], values[i - 1], _REPEATED, 0)
+    ]
+    return [range(*ends) for ends in itertools.pairwise([*starts, len(values)])]
+
+
+def _branches(found: CriticalPoint) -> list[tuple[Array, range, int]]:
+    """± each unstable mode, the least unstable first, and mixtures of repeated ones.
+
+    With each come the indices that a state along it is expected to have, and its number among the
+    directions of its eigenvalue.
+    """
+    branches = []
+    for cluster in reversed(_clusters(found)):
+        modes = found.verdict.physical.vectors[cluster]
+        # A repeated eigenvalue's basis is arbitrary, and its branches lie in special directions.
+        mixes = np.random.default_rng(cluster[0]).normal(
+            size=(len(modes) * (len(modes) > 1), len(modes))
+        )
+        ways = [sign * way for way in (*modes, *(mixes @ modes)) for sign in (1, -1)]
+        branches += [(way, cluster, number) for number, way in enumerate(ways)]
+    return branches
+
+
 def _ways_down(found: CriticalPoint, index: int) -> list[Array]:
     """± each mode that a search for `index` descends along, and mixtures of repeated ones."""
     unstable = found.verdict.physical[: found.state.index]
     ways = list(unstable.vectors[index:])
     # The basis of a repeated eigenvalue is arbitrary, and its branches lie in special directions.
     repeated = unstable.vectors[
-        np.isclose(unstable.values, unstable.values[index], rtol=0.02, atol=0)
+        np.isclose(unstable.values, unstable.values[index], rtol=_REPEATED, atol=0)
     ]
     if len(repeated) > 1:
         ways += list(

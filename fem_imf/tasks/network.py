@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from fem_imf.check.resolution import is_resolved, moves_an_interface
-from fem_imf.errors import ConvergenceError
+from fem_imf.errors import ConvergenceError, warn
 from fem_imf.methods.accelerated import Climbing
 from fem_imf.parallel import dot
 from fem_imf.problem.problem import Problem
@@ -17,7 +17,7 @@ from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.descent import Link, Side, down_one_side, joined
 from fem_imf.tasks.progress import Progress
 from fem_imf.tasks.search import CriticalPoint, Search, Settings
-from fem_imf.ways.guesses import relaxed
+from fem_imf.ways.guesses import mirrored, relaxed
 from fem_imf.ways.nuclei import Guess
 
 #: Links in turn, each with the position of the minimum that it arrives at.
@@ -25,6 +25,7 @@ type Route = list[tuple[Link, int]]
 
 _MARGIN = 0.6  # relaxing may lower a guess to this share of what it has done for others
 _MOST_CYCLES = 60
+_CLEARLY = 0.98
 _RIPPLE = 0.02  # a minimum less than this share of the barrier below a saddle may be the mesh's
 
 
@@ -46,6 +47,8 @@ class Network:
         self.trouble = ""
         self._links: list[tuple[int, int, Link]] = []
         self._followed: set[int] = set()
+        self._mirrored: set[int] = set()
+        self._lost: list[Guess] = []
         self._gain = 1.0
 
     def promises(self, guess: Guess, level: float, floor: float) -> bool:
@@ -61,6 +64,7 @@ class Network:
             settings = Settings(1, Climbing(guess.tangent), max_cycles=_MOST_CYCLES)
             saddle = Search(self._problem, settings).run(start)
         except ConvergenceError:
+            self._lost += [guess] * guess.localised
             return None
         finally:
             guess.point.forget_hessian()
@@ -117,6 +121,17 @@ class Network:
             return down_one_side(self._problem, saddle, sign, coasting=True)
         return side
 
+    def mirror_of(self, link: Link) -> list[Guess]:
+        """The guess on the other side from a link's saddle, the first time that it is asked for."""
+        if id(link.saddle) in self._mirrored:
+            return []
+        self._mirrored.add(id(link.saddle))
+        start, end = (found.point for found in link.ends)
+        try:
+            return mirrored(self._problem, start, link.saddle.point, end)
+        except ConvergenceError:
+            return []
+
     def routes(self, start: int, level: float = np.inf) -> dict[int, Route]:
         """For each minimum that saddles below a level lead to, the route with the lowest top."""
         found: dict[int, Route] = {}
@@ -138,6 +153,16 @@ class Network:
         used = {id(link.saddle) for link, _ in but}
         others = (s for s in self.saddles.entries if id(s) not in used and _energy(s) > self._floor)
         return tuple(found.state for found in sorted(others, key=_energy))
+
+    def warn_of_lower(self, level: float) -> None:
+        """Say so if a way with a lower hump was seen, and the search for its saddle failed."""
+        lost = min(self._lost, key=lambda guess: guess.estimate, default=None)
+        if lost is not None and 0 < lost.estimate - self._floor < _CLEARLY * (level - self._floor):
+            warn(
+                f"A lower barrier may exist: the way through {lost.name} has a hump only "
+                f"{lost.estimate - self._floor:.4g} above the start, but its saddle did not "
+                "converge. Give find_saddle a guess there."
+            )
 
     def tried(self) -> str:
         """The searches so far, in words."""

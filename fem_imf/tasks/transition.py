@@ -84,6 +84,8 @@ class _Rounds:
         self._progress.done(
             "the tries ran out" if exhausted else "the highest saddle has stopped falling"
         )
+        if len(route) == 1:  # in a longer chain, a lost way may belong to a lower link
+            network.warn_of_lower(self._level())
         chain = [network.minima.entries[0]]
         for link, arrival in route:
             chain += [link.saddle, network.minima.entries[arrival]]
@@ -141,6 +143,10 @@ class _Rounds:
         """Search from the promising guesses, and descend from the saddles that may be of use."""
         network, budget = self._network, _SEARCHES
         while True:
+            if route := network.routes(0).get(1):
+                highest = max((link for link, _ in route), key=lambda k: k.saddle.state.energy)
+                for image in network.mirror_of(highest):
+                    network.search(image, max(end.state.energy for end in highest.ends))
             waiting = network.waiting(self._level())
             level = waiting.state.energy if waiting else self._level()
             guess = next((g for g in guesses if network.promises(g, level, floor)), None)

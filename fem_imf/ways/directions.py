@@ -89,24 +89,33 @@ class Hump:
 
 
 def first_hump(
-    curve: Callable[[float], Point], places: Iterable[float], floor: float, *, through: bool = False
+    curve: Callable[[float], Point],
+    places: Iterable[float],
+    floor: float,
+    *,
+    depth: float = 0.0,
+    through: bool = False,
 ) -> Hump | None:
-    """Scan a curve from where its energy is `floor`; on to the next minimum if `through`."""
+    """Scan a curve from where its energy is `floor`; on to the next minimum if `through`.
+
+    A hump that is followed by a fall of less than `depth` times its height counts only as the last.
+    """
     met: list[tuple[float, Point]] = []
-    top = None
+    top, passed = 0, False
     for place in places:
         if not np.isfinite((point := curve(place)).energy):
             break
         noise = 1e4 * EPSILON * (abs(floor) + abs(point.energy))
-        falling = bool(met) and point.energy < met[-1][1].energy - noise
-        if top is None and falling and met[-1][1].energy > floor + noise:
-            top = len(met) - 1
-        elif top is not None and not falling:
+        if passed and not point.energy < met[-1][1].energy - noise:
             break
         met.append((place, point))
-        if top is not None and not through:
+        if point.energy > met[top][1].energy:
+            top = len(met) - 1
+        height = met[top][1].energy - floor
+        passed = height > noise and met[top][1].energy - point.energy > depth * height + noise
+        if passed and not through:
             break
-    if top is None:
+    if not passed and not (met and met[top][1].energy - met[-1][1].energy > noise < height):
         return None
     (low, before), (place, best), (high, after) = met[max(top - 1, 0)], met[top], met[top + 1]
     if low < place:

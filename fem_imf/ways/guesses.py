@@ -7,7 +7,7 @@ import numpy as np
 from fem_imf.algebra.inverse import Factors
 from fem_imf.algebra.sparse import each
 from fem_imf.check.identity import Identity
-from fem_imf.parallel import Array
+from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.relaxation import ConvexPart, Relaxation
@@ -22,6 +22,7 @@ _UPWARD = 3  # stable modes that a state of higher index is left along
 _SURE = 1e-7  # the `Scale.error` at which a phase is more than a slow place on the way home
 #: The batch that says that no other is worth its cost, for as long as the level stands.
 ENOUGH: list[Guess] = []
+_ALIKE = 0.5  # of a saddle's height: a reflection that differs by more is no near-symmetry
 _TWIN = 1e-4  # guesses whose heights agree this well are taken for copies under a symmetry
 
 
@@ -42,6 +43,24 @@ def by_string(problem: Problem, start: Point, end: Point, seed: int) -> list[Gue
     return [
         Guess(top, tangent, top.energy, "a string") for top, tangent in summits(start, end, seed)
     ]
+
+
+def mirrored(problem: Problem, start: Point, saddle: Point, end: Point) -> list[Guess]:
+    """A saddle's reflection in the line between its minima: the way round the other side."""
+    metric, comm, line = saddle.scale.metric, saddle.system.comm, end.x - start.x
+    if not (square := dot(comm, line, metric(line))):
+        return []
+    aside = saddle.x - start.x - dot(comm, saddle.x - start.x, metric(line)) / square * line
+    image = saddle.moved(-2 * aside)
+    if saddle.fraction(aside, saddle.scale) < _FIRST_STEP or not image.finite:
+        return []
+    height = saddle.energy - max(start.energy, end.energy)
+    if abs(image.energy - saddle.energy) < _TWIN * height:
+        return []
+    image = relaxed(problem, Guess(image, line, image.energy, ""))
+    if abs(image.energy - saddle.energy) > _ALIKE * height:
+        return []
+    return [Guess(image, line, image.energy, "a mirror image")]
 
 
 class WaysOut:

@@ -20,6 +20,8 @@ from fem_imf.ways.sites import favoured, lowest_node, ramp, wall_density
 _STRIDE, _WIDER = 1.3, 1.5  # between the radii, and between the widths, that are tried
 _KNOTS = 17  # of the curve that the fields follow at one place
 _WORTH_BENDING = 0.9  # a bend must lower the cost of the midpoint to this share
+_TIE = 1e-6  # bends whose costs differ by less are mirror images
+_DEPTH = 0.1  # a dip of less than this share of a hump may come from the mesh
 _REFINED = 4  # the places whose nucleus gets a width of its own
 
 
@@ -32,12 +34,14 @@ class Guess:
         tangent: The direction in which the way leads through it.
         estimate: The energy that the saddle is expected to stay below.
         name: What kind of way it is on, in words.
+        localised: Whether it is a nucleus or a front, whose hump is too deep to be a ripple.
     """
 
     point: Point
     tangent: Array
     estimate: float
     name: str
+    localised: bool = False
 
 
 class Blend:
@@ -94,7 +98,11 @@ class Blend:
         shares, middle = np.linspace(0, 1, _KNOTS), _KNOTS // 2
         table = np.zeros((_KNOTS, len(basis)))
         straight = (self.start.moved(self.change / 2).energy - self.start.energy) / height
-        table[middle], cost = lowest(0.5, 0.3 * (-0.7) ** np.arange(len(basis)))
+        one_way, cost = lowest(0.5, 0.3 * (-0.7) ** np.arange(len(basis)))
+        other_way, other_cost = lowest(0.5, -one_way)
+        table[middle], cost = (
+            (other_way, other_cost) if other_cost < cost - _TIE else (one_way, cost)
+        )
         if not cost < straight - (1 - _WORTH_BENDING):
             return
         arc = np.sin(np.pi * shares)
@@ -121,7 +129,8 @@ class Ways:
         system, geometry = self._system, self._system.geometry
         if self._whole:
             shares = np.append(0.2 * _STRIDE ** np.arange(-20, 0), np.linspace(0.2, 1, 13))
-            yield from self._guess(first_hump(self._blend, shares, self._floor), "all at once")
+            if (hump := first_hump(self._blend, shares, self._floor)) is not None:
+                yield Guess(hump.top, hump.tangent, hump.top.energy, "all at once")
         # The furthest place at which the two differ is a corner, if they differ everywhere.
         change = self._nodal(abs(self._blend.change) * self._roots)
         outward = np.sum(geometry.scaled_points**2, axis=1) + 1e-3 * ramp(system)
@@ -153,7 +162,7 @@ class Ways:
 
     def _guess(self, hump: Hump | None, name: str) -> Iterator[Guess]:
         if hump is not None:
-            yield Guess(hump.top, hump.tangent, hump.top.energy, name)
+            yield Guess(hump.top, hump.tangent, hump.top.energy, name, localised=True)
 
     def _where(self, place: Array) -> str:
         geometry = self._system.geometry
@@ -190,16 +199,17 @@ class Ways:
         radii = [first]
         while radii[-1] < largest + 3 * width:
             radii.append(min(_STRIDE * radii[-1], radii[-1] + max(largest / 8, width / 2)))
-        return first_hump(family, radii, self._floor)
+        return first_hump(family, radii, self._floor, depth=_DEPTH)
 
     def _best_width(
         self, distances: Array, width: float, hump: Hump | None
     ) -> tuple[float, Hump | None]:
         """The width of wall that makes the hump lowest, which is the problem's own."""
         hump = hump or self._grown(distances, width, None)
+        _, spacing = lowest_node(self._system, np.where(distances > 1e-9, distances, np.inf))
         for factor in (_WIDER, 1 / _WIDER):
             start = width
-            while 1e-6 < factor * width < 1:
+            while min(spacing / 2, width) <= factor * width < 1:
                 other = self._grown(distances, factor * width, hump.place if hump else None)
                 if other is None or (
                     hump is not None

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_imf.algebra.inverse import Factors, Restricted
 from fem_imf.algebra.sparse import each
+from fem_imf.errors import ConvergenceError
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
@@ -45,7 +46,10 @@ def quench(
             rows = each(
                 relaxation.scale.metric, problem.symmetries.generators(point, relaxation.scale)
             )
-            point, done = relaxation.run(point, rows, error, steps=_STEPS)
+            try:
+                point, done = relaxation.run(point, rows, error, steps=_STEPS)
+            except ConvergenceError:  # the Hessian has blown up
+                return None
             if any(other.fraction(point.x - other.x, other.scale) < _APART for other in known):
                 return None
             distance = start.fraction(point.x - start.x, start.scale)
