@@ -255,6 +255,11 @@ class System:
         peaks = self.space.fields.peaks(variation)
         return variation / self.space.fields.spread(np.where(peaks > 0, peaks, 1.0))
 
+    @property
+    def prefers_wavelength(self) -> bool:
+        """Whether the energy has second derivatives, as those that form patterns do."""
+        return bool(self.space.layout.fourth_order or self.total.uses[2])
+
     @cached_property
     def wave(self) -> Array:
         """A smooth variation as long as the domain."""

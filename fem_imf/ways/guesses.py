@@ -134,10 +134,9 @@ class WaysOut:
 
 def is_plain(state: Point) -> bool:
     """Whether a state is one uniform field, with no preference for a wavelength."""
-    layout = state.system.space.layout
-    patterned = layout.fourth_order or state.system.total.uses[2]
+    system = state.system
     flat = state.variations[0] < _FIRST_STEP * state.scale.amplitudes[0]
-    return layout.fields.count == 1 and not patterned and bool(flat)
+    return system.space.fields.count == 1 and not system.prefers_wavelength and bool(flat)
 
 
 def climb(home: Point, direction: Array, name: str) -> Guess:

@@ -208,15 +208,16 @@ class Ways:
         hump = hump or self._grown(distances, width, None)
         _, spacing = lowest_node(self._system, np.where(distances > 1e-9, distances, np.inf))
         for factor in (_WIDER, 1 / _WIDER):
-            start = width
-            while min(spacing / 2, width) <= factor * width < 1:
-                other = self._grown(distances, factor * width, hump.place if hump else None)
-                if other is None or (
-                    hump is not None
-                    and other.top.energy > hump.top.energy - 0.01 * (hump.top.energy - self._floor)
+            start = trial = width
+            while min(spacing / 2, width) <= (trial := factor * trial) < 1:
+                other = self._grown(distances, trial, hump.place if hump else None)
+                if other is not None and (
+                    hump is None
+                    or other.top.energy < hump.top.energy - 0.01 * (hump.top.energy - self._floor)
                 ):
-                    break
-                width, hump = factor * width, other
+                    width, hump = trial, other
+                elif factor < 1 or not self._system.prefers_wavelength:
+                    break  # a pattern's wall has one best width within a period, and one beyond
             if width != start:
                 break
         return width, hump
