@@ -13,7 +13,7 @@ IMAGE ?= fem-imf
 GMSH := build/gmsh/bin/gmsh
 UV := build/uv/bin/uv
 
-.PHONY: demo test lint venv paper benchmark wheel-check git-check meshes lock \
+.PHONY: demo test test-parallel lint venv paper benchmark wheel-check git-check meshes lock \
 	docker docker-no-engine
 
 demo: $(READY)
@@ -21,8 +21,12 @@ demo: $(READY)
 
 test: $(READY)
 	$(RUN) python -m pytest --numprocesses 2 $(ARGS)
-	$(MPIRUN) -n 2 python -m pytest -m "not serial" $(ARGS)
+	$(MPIRUN) -n 2 python -m pytest -m "not serial and not slow" --one-variant $(ARGS)
 	$(SHARE_CORES) $(MPIRUN) -n 3 python -m pytest -m "ranks3" $(ARGS)
+
+test-parallel: TIMEOUT = 3000
+test-parallel: $(READY)
+	$(MPIRUN) -n 2 python -m pytest -m "not serial" $(ARGS)
 
 lint: $(READY)
 	$(RUN) ruff check .

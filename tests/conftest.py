@@ -23,6 +23,23 @@ def folder():
         shutil.rmtree(path)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--one-variant",
+        action="store_true",
+        help="run one set of parameters of each test, but all of those marked every_variant",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--one-variant"):
+        kept = {}
+        for item in items:
+            whole = item.get_closest_marker("every_variant")
+            kept.setdefault(item.nodeid if whole else (item.path, item.originalname), item)
+        items[:] = kept.values()
+
+
 def pytest_runtest_logreport(report):
     """A failure on one rank would leave the others waiting, so it ends the run."""
     if report.failed and COMM.size > 1:

@@ -15,6 +15,7 @@ SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED = 71, 237, 403
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.every_variant
 def test_a_random_problem_is_solved(seed):
     outcome = trial(seed)
     excused = not outcome.has_answer and outcome.verdict in ("warned", "failed")

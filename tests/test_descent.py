@@ -82,12 +82,14 @@ def flory_huggins(chi, tilt=0.0):
     return imf.Problem(line(20, length=0.2), energy)
 
 
+@pytest.mark.slow
 def test_the_flow_stays_where_a_logarithm_is_defined():
     transition = imf.find_transition(flory_huggins(12.0, 0.5), 0.1, 0.9)
     assert np.isfinite(transition.path.energies).all()
     assert [round(5 * means(end)[0], 1) for end in transition.minima] == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_layer_that_the_mesh_pins_stops_in_the_next_cell_but_a_transition_goes_on():
     problem = flory_huggins(15.0)
     saddle = imf.find_saddle(problem, lambda x: 0.5 + 0.45 * np.tanh(20 * x[0] - 2))

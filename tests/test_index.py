@@ -44,6 +44,7 @@ def doubted(task, *arguments):
 
 @pytest.mark.parametrize("named", [True, False])
 @pytest.mark.parametrize("field", [0.3, 1e-2, 1e-4, 1e-6, 1e-8])
+@pytest.mark.slow
 def test_a_broken_rotation_counts_by_its_sign(field, named):
     V = line(10, 1, shape=(2,))
     (h,) = constants(V, 0.0)

@@ -23,6 +23,7 @@ def census(landscape):
     return sorted(state.index for state in landscape.states)
 
 
+@pytest.mark.slow
 def test_all_nine_states_on_a_long_interval():
     landscape = imf.explore(allen_cahn(1.0, 10.0, 60), 0)
     assert census(landscape) == [0, 0, 1, 1, 2, 2, 3, 3, 4]
@@ -41,6 +42,7 @@ def test_translates_count_once():
     assert census(landscape) == [0, 0, 1, 3]
 
 
+@pytest.mark.slow
 def test_upward_from_a_minimum():
     landscape = imf.explore(allen_cahn(1.0, 5.0, 30), -1, upward=2)
     assert census(landscape) == [0, 0, 1, 1, 2]

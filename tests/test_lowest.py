@@ -38,6 +38,7 @@ def test_a_corner_beats_a_weak_impurity():
     assert not transition.exhausted
 
 
+@pytest.mark.slow
 def test_a_strong_impurity_beats_the_corners():
     problem = plate(0.27)
     there = imf.find_saddle(
@@ -100,6 +101,7 @@ def test_out_of_a_flory_huggins_mixture():
     )
 
 
+@pytest.mark.slow
 def test_a_phase_slip_out_of_a_twisted_ring():
     """The barrier is Langer and Ambegaokar's."""
     problem = imf.Problem(
@@ -112,6 +114,7 @@ def test_a_phase_slip_out_of_a_twisted_ring():
     assert imf.escape(problem, twisted).barrier == pytest.approx(0.06433964, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_magnet_turns_round_a_stiff_penalty():
     """The barrier is Braun's, for an infinite penalty."""
 
@@ -123,6 +126,7 @@ def test_a_magnet_turns_round_a_stiff_penalty():
     assert imf.escape(problem, (0, 0, 1)).barrier == pytest.approx(1.89471796, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_minima():
     problem = imf.Problem(line(6, length=2.0), lambda u: (stiff(u) - ufl.cos(u)) * dx)
     transition = imf.find_transition(problem, 0.0, 24 * np.pi, tries=3)

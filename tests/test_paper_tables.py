@@ -57,6 +57,7 @@ def test_table_1(scheme, periodic, dt, printed):
         (True, 5, (1, 1, 1)),
     ],
 )
+@pytest.mark.slow
 def test_table_2(periodic, dt, printed):
     states = [search("L2", periodic, imf.ConvexSplitting(dt, steps)) for steps in (50, 80, 100)]
     assert [state.cycles for state in states] == pytest.approx(printed, abs=1)

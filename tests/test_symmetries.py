@@ -59,6 +59,7 @@ def test_an_ellipsoid_is_no_sphere():
     assert integral(saddle.phi.dx(0) ** 2 * dx) > integral(saddle.phi.dx(1) ** 2 * dx)  # the waist
 
 
+@pytest.mark.slow
 def test_winding_numbers_stay_apart_and_phases_do_not():
     problem = imf.Problem(
         line(60, length=20.0, shape=(2,)), GL(1.0), periodic=[(20,)], symmetries=TURN

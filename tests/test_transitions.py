@@ -46,6 +46,7 @@ def test_the_straight_path_loses_its_symmetry():
     assert "barrier 0.932981" in str(transition)
 
 
+@pytest.mark.slow
 def test_descent_follows_the_gradient_flow():
     """In a curved valley, compare with SciPy's solution of the same ordinary equation."""
 
@@ -81,6 +82,7 @@ def test_a_way_through_other_minima():
     assert "2 other minima" in str(transition)
 
 
+@pytest.mark.slow
 def test_lamellae_to_cylinders():
     """One period of the pattern holds an eighth of the paper's box, and of its barrier."""
     sides = BOX[0] / 4, BOX[1] / 2
@@ -97,6 +99,7 @@ def test_lamellae_to_cylinders():
     ("periodic", "saddle", "drop"),
     [((), NEUMANN_NUCLEUS, 0.0377121984), ([(1,)], PERIODIC_NUCLEUS, 0.0750305964)],
 )
+@pytest.mark.slow
 def test_escape_finds_the_nucleus(periodic, saddle, drop):
     problem = cahn_hilliard(periodic=periodic)
     transition = imf.escape(problem, 0.6)
@@ -106,6 +109,7 @@ def test_escape_finds_the_nucleus(periodic, saddle, drop):
     assert back.barrier == pytest.approx(saddle - drop, abs=2e-7)
 
 
+@pytest.mark.slow
 def test_escape_turns_back_from_a_saddle_that_leads_elsewhere():
     """In subcritical Swift–Hohenberg, climbing from zero passes the one-bump saddle."""
 
@@ -127,6 +131,7 @@ def test_a_saved_transition_opens_again(folder):
     assert str(imf.load(problem, folder / "way.h5")) == str(transition)
 
 
+@pytest.mark.slow
 def test_transitions_that_cannot_be():
     with pytest.raises(imf.InputError, match="same minimum"):
         imf.find_transition(allen_cahn(), 1, 0.8)

@@ -46,6 +46,7 @@ def test_any_units_give_the_same_saddle_for_the_same_work(seed, options):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("units", [(1, 1, 1, 1e-9), (1e-9, 1e9, 1, 1e9), (1, 1, 1e6, 1e-3)])
+@pytest.mark.slow
 def test_any_units_give_the_same_barrier(units):
     barriers = []
     for length, energy, first, second in ((1, 1, 1, 1), units):
