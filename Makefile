@@ -71,7 +71,7 @@ meshes: $(GMSH)
 
 # The line on standard input is what pyproject.toml needs to build the package.
 lock: $(UV)
-	echo 'setuptools>=77' | $(UV) pip compile pyproject.toml - --extra dolfinx --extra dev \
+	echo 'setuptools>=77' | $(UV) pip compile pyproject.toml - --extra dolfinx --extra vtk --extra dev \
 		--universal --python-version 3.12 --python build/uv/bin/python --generate-hashes \
 		--no-header --no-annotate --quiet --output-file requirements.lock $(ARGS)
 

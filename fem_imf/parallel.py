@@ -41,7 +41,7 @@ def together(comm: Comm) -> Iterator[None]:
     error = None
     try:
         yield
-    except (Exception, SystemExit) as caught:
+    except (Exception, SystemExit, KeyboardInterrupt) as caught:
         error = caught
     first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
     if first == comm.size:

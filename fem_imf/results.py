@@ -228,6 +228,7 @@ class Landscape:
         work: The counts of costly operations.
         pending: The searches still to make, each as (state, index, direction). An index of -1
             stands for any.
+        upward: The highest index that was climbed to.
     """
 
     states: tuple[State, ...]
@@ -237,6 +238,7 @@ class Landscape:
     failures: int
     work: Work
     pending: tuple[tuple[int, int, int], ...]
+    upward: int = 0
 
     def __repr__(self) -> str:
         return f"<Landscape: {len(self.states)} states>"

@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     ["environment", "errors"],
     ["parallel"],
+    ["interrupts"],
     ["algebra", "meshfiles"],
     ["problem"],
     ["results", "models"],

@@ -561,7 +561,7 @@ BAD = {
     "huge.vtk": (VTK % HUGE, "POINTS announces"),
     "types.vtk": (
         VTK % b"3" + b"1 0 0 0 1 0\nCELLS 2 7\n2 0 1\n3 0 1 2\nCELL_TYPES 2\n3",
-        "CELL_TYPES announces",
+        "cell types",
     ),
     "huge.mesh": (b"MeshVersionFormatted 2\nVertices\n%b\nEnd" % HUGE, "Vertices announces"),
     "huge.xdmf": (XDMF.format(2, 'Dimensions="9999999999 2">0 0 1 0 0 1'), "announces"),
@@ -574,7 +574,7 @@ BAD = {
     "flat.msh": (gmsh(entities=[(2, TRIANGLE, [], [[1, 2, 3]])]), "no size"),
     "overlap.msh": (gmsh(entities=[(2, TRIANGLE, [], [*LEFT, [1, 5, 3]])]), "overlap"),
     "prism.msh": (gmsh(entities=[(3, PRISM, [], [[1, 2, 4, 5, 6, 10]])]), "wedge"),
-    "parts.inp": (ABAQUS + "*Instance, name=a\n*Instance, name=b\n", "flat input file"),
+    "parts.inp": (ABAQUS + "*Instance, name=a\n*Instance, name=b\n", "of no part in this file"),
 }
 
 

@@ -75,7 +75,7 @@ def test_a_killed_search_resumes(folder):
 
     left = load(problem, path)
     assert (left.cycles, left.converged, left.modes) == (3, False, ())
-    resumed = imf.find_saddle(problem, 1.0, checkpoint=path, **settings)
+    resumed = imf.find_saddle(problem, lambda x: np.tanh(x[0] - 2.3), checkpoint=path, **settings)
     assert resumed.history[:4] == left.history
     assert [cycle.cycle for cycle in resumed.history] == list(range(whole.cycles + 1))
     assert whole.cycles > 4

@@ -9,6 +9,7 @@ import numpy as np
 
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import LinearMap, Shell
+from fem_imf.interrupts import shielded
 from fem_imf.parallel import Array, dot
 
 
@@ -53,7 +54,7 @@ def solve_nonlinear(
         "snes_max_it": 100,
     }
     try:
-        with space.options.applied(snes, "step_", defaults):
+        with space.options.applied(snes, "step_", defaults), shielded():
             step.set(0.0)
             snes.solve(None, step)
         solved = snes.getConvergedReason() > 0 or snes.getFunctionNorm() < max(

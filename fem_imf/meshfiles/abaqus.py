@@ -1,199 +1,299 @@
-"""Abaqus input files: nodes, elements, their sets and element surfaces.
+"""Abaqus input files: parts, their instances, and the sets and surfaces of both.
 
 meshio's parser lacks most plane elements and puts sets on the wrong cells when a file has several
 element blocks, so the format is parsed here.
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fem_imf.errors import InputError
+from fem_imf.meshfiles.abaqus_cards import DISCRETE, Card, cards, coordinates, elements, placed
+from fem_imf.meshfiles.cells import outer_sides
 from fem_imf.meshfiles.raw import (
     NO_TAG,
-    SHAPES,
     Block,
     Name,
+    NodeSet,
     Numbering,
     RawMesh,
     damaged,
-    unsupported,
+    sides_of,
 )
 from fem_imf.parallel import Array
 
-# Families of element names, each with the shape that goes with the number in the name.
-_FAMILIES = {
-    r"[DA]?C3D": {4: "tetra", 10: "tetra", 8: "hexahedron", 20: "hexahedron"},
-    r"CP[SE]|D?CAX|[DA]C2D|M3D|R3D|D?S|STRI": {
-        3: "triangle",
-        6: "triangle",
-        4: "quad",
-        8: "quad",
-        9: "quad",
-    },
-    r"T[23]D|DC1D|R2D": {2: "line", 3: "line"},
-}
-_BEAMS = {"1": 2, "2": 3, "3": 2}
-
-# The corners of the faces S1, S2, ... of each shape, and the shape of those faces.
+# The corners of the faces S1, S2, ... of each shape.
 _FACES = {
-    "triangle": ("line", ["01", "12", "20"]),
-    "quad": ("line", ["01", "12", "23", "30"]),
-    "tetra": ("triangle", ["012", "031", "132", "230"]),
-    "hexahedron": ("quad", ["0123", "4765", "0451", "1562", "2673", "3740"]),
+    "triangle": ["01", "12", "20"],
+    "quad": ["01", "12", "23", "30"],
+    "tetra": ["012", "031", "132", "230"],
+    "hexahedron": ["0123", "4765", "0451", "1562", "2673", "3740"],
 }
+_GENERATING = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION"}
+_GENERATING |= {"SYMMETRIC MODEL GENERATION", "PARAMETER SHAPE VARIATION"}
+_JOINING = {"TIE", "MPC", "EQUATION"}
+_NONE = np.empty(0, np.int64)
 
-type Card = tuple[str, dict[str, str], list[list[str]]]
+type Faces = list[tuple[Array, str]]  # elements, with the label of a face, or "" for the free ones
 
 
-class _Sets:
-    """Sets of node or element numbers. As in Abaqus, the case of a name does not matter."""
+@dataclass
+class _Scope:
+    """An instance, or the assembly: each has its own numbers and names. Case does not matter.
 
-    def __init__(self) -> None:
-        self.members: dict[str, list[int]] = defaultdict(list)
-        self._spelling: dict[str, str] = {}
+    Attributes:
+        name: The instance's name; empty for the assembly.
+        cards: What defines it.
+        numbers: For "NSET" and "ELSET", the numbers of its own nodes and elements.
+        first: Likewise, the index of the first of them in the whole mesh.
+        sets: For each kind and name, the indices in the whole mesh, or else the faces.
+        spelling: How each name was first written.
+    """
 
-    def add(self, name: str | None, numbers: list[int]) -> None:
-        """Put numbers into a set, if there is a name."""
+    name: str
+    cards: list[Card]
+    placement: list[list[str]] = field(default_factory=list)
+    numbers: dict[str, Array] = field(default_factory=dict)
+    first: dict[str, int] = field(default_factory=dict)
+    sets: dict[tuple[str, str], list] = field(default_factory=lambda: defaultdict(list))
+    spelling: dict[str, str] = field(default_factory=dict)
+
+    def add(self, kind: str, name: str | None, members: list) -> None:
+        """Put members into a set, if there is a name."""
         if name:
-            self.members[self._spelling.setdefault(name.upper(), name)] += numbers
+            self.spelling.setdefault(name.upper(), name)
+            self.sets[kind, name.upper()] += members
 
-    def lookup(self, word: str) -> list[int]:
-        """The numbers that a number or the name of a set stands for, with or without its part."""
-        for key in (word, word.rpartition(".")[2]):
-            if key.isdigit():
-                return [int(key)]
-            if key.upper() in self._spelling:
-                return self.members[self._spelling[key.upper()]]
-        raise damaged(f"the set {word} is used but never defined")
-
-    def read(self, name: str, rows: list[list[str]], generate: bool, defined: Array) -> None:
-        """Add the data lines of a set. Ranges are taken from the numbers that are `defined`."""
-        for row in rows:
-            if generate:
-                first, last, step = [*map(int, row), 1][:3]
-                inside = (first <= defined) & (defined <= last) & ((defined - first) % step == 0)
-                self.add(name, defined[inside].tolist())
-            else:
-                self.add(name, [number for word in row for number in self.lookup(word)])
+    def indices(self, kind: str, numbers: Array) -> Array:
+        """Where its nodes or elements are in the whole mesh. Undefined numbers are left out."""
+        return self.first[kind] + np.flatnonzero(np.isin(self.numbers[kind], numbers))
 
 
 def parse_abaqus(text: str) -> RawMesh:
     """The mesh in the text of an input file."""
-    cards = list(_cards(text))
-    _refuse_assemblies(cards)
-    node_sets, element_sets = _Sets(), _Sets()
-    numbers, points, elements = [], [], []
-    for keyword, options, rows in cards:
-        if keyword == "NODE":
-            new = [int(row[0]) for row in rows]
-            numbers += new
-            points += [[*map(float, row[1:4]), 0.0, 0.0, 0.0][:3] for row in rows]
-            node_sets.add(options.get("NSET"), new)
-        elif keyword == "ELEMENT" and rows:
-            elements.append(_elements(options["TYPE"].upper(), rows))
-            element_sets.add(options.get("ELSET"), elements[-1][1].tolist())
-    if not elements:
-        raise InputError("it has no *ELEMENT lines. Export a meshed model as an input file.")
-
-    node_numbers = np.array(numbers, dtype=np.int64)
-    element_numbers = np.concatenate([own for _, own, _ in elements])
-    for keyword, options, rows in cards:
-        if keyword == "NSET":
-            node_sets.read(options[keyword], rows, "GENERATE" in options, node_numbers)
-        elif keyword == "ELSET":
-            element_sets.read(options[keyword], rows, "GENERATE" in options, element_numbers)
-
-    index = Numbering(node_numbers)
-    elements = [(shape, own, index(nodes)) for shape, own, nodes in elements]
-    raw = RawMesh(np.array(points), [])
-    raw.blocks = [Block(shape, nodes, np.full(len(nodes), NO_TAG)) for shape, _, nodes in elements]
-    used = np.unique(np.concatenate([nodes.ravel() for _, _, nodes in elements]))
-    if cards[-1][0] == "ELEMENT" and len(used) < len(points):  # the format has no end mark
+    every = list(cards(text))
+    for keyword, options, rows in every:
+        if keyword == "INCLUDE" or (keyword in ("NODE", "ELEMENT") and "INPUT" in options):
+            raise InputError(f"it includes {options.get('INPUT')}. Paste that file into it.")
+        if keyword in _GENERATING or (keyword == "SYSTEM" and rows):
+            raise InputError(
+                f"its *{keyword} moves or makes a part of the mesh. Write it as an input file "
+                "that lists every node and element."
+            )
+    model = _Model(list(_scopes(every)))
+    raw = model.raw
+    if joining := sorted(_JOINING.intersection(card.keyword for card in every)):
         raw.notes.append(
-            f"it ends in a list of elements with {len(points) - len(used)} nodes still unused. "
-            "Check that it is not cut off."
+            f"its *{', *'.join(joining)} was not read, so nodes that it joins stay apart. Merge "
+            "them, or give the Problem `periodic`."
         )
-    raw.node_sets = {
-        name: index(np.array(members, dtype=np.int64))
-        for name, members in node_sets.members.items()
-    }
-    groups = {name: {"": members} for name, members in element_sets.members.items()}
-    for keyword, options, rows in cards:
-        if keyword == "SURFACE" and options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
-            faces = groups.setdefault(options["NAME"], {})
-            for word, face in (row for row in rows if len(row) == 2):
-                faces.setdefault(face.upper(), []).extend(element_sets.lookup(word))
-    for tag, (name, faces) in enumerate(groups.items(), start=1):
-        blocks = list(_group(elements, faces, tag))
-        raw.blocks += blocks
-        raw.names += [Name(name, dim, tag) for dim in sorted({block.dim for block in blocks})]
+    unused = len(raw.points) - len(np.unique(np.concatenate([b.nodes.ravel() for b in raw.blocks])))
+    if every[-1].keyword == "ELEMENT" and unused:  # the format has no end mark
+        raw.notes.append(
+            f"it ends in a list of elements with {unused} nodes still unused. Check that it is "
+            "not cut off."
+        )
+    model.read_sets()
+    model.add_groups()
     return raw
 
 
-def _cards(text: str) -> Iterator[Card]:
-    """Each keyword, with its options and its data lines."""
-    text = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text)
-    for card in re.split(r"(?m)^[ \t]*\*", text)[1:]:
-        head, *lines = card.split("\n")
-        keyword, *words = head.split(",")
-        pairs = (word.partition("=") for word in words)
-        options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-        rows = (
-            [word.strip().strip('"') for word in line.strip(", \t").split(",")] for line in lines
-        )
-        yield keyword.strip().upper(), options, [row for row in rows if row != [""]]
+def _scopes(every: list[Card]) -> Iterator[_Scope]:
+    """The instances, and last the assembly. With no instance at all, each part stands once."""
+    parts: dict[str, _Scope] = {}
+    instances: list[_Scope] = []
+    current = assembly = _Scope("", [])
+    for card in every:
+        if card.keyword == "PART":
+            current = parts[card.options["NAME"].upper()] = _Scope(card.options["NAME"], [])
+        elif card.keyword == "INSTANCE":
+            if (part := parts.get(card.options.get("PART", "").upper())) is None:
+                raise InputError(
+                    f"its instance {card.options.get('NAME')} is of no part in this file. Write "
+                    "it with its parts, or as a flat input file."
+                )
+            instances.append(current := _Scope(card.options["NAME"], [*part.cards], card.rows))
+        elif card.keyword in ("END PART", "END INSTANCE"):
+            current = assembly
+        else:
+            current.cards.append(card)
+    yield from instances or parts.values()
+    yield assembly
 
 
-def _refuse_assemblies(cards: list[Card]) -> None:
-    """Refuse a file whose mesh is not simply its nodes and elements as they stand."""
-    keywords = [keyword for keyword, _, _ in cards]
-    if "INCLUDE" in keywords or any("INPUT" in options for _, options, _ in cards):
-        raise InputError("it includes other files. Paste their content into it.")
-    moved = any(rows for keyword, _, rows in cards if keyword in ("INSTANCE", "SYSTEM"))
-    generated = {"NGEN", "NFILL", "NCOPY", "ELGEN", "ELCOPY"}.intersection(keywords)
-    if moved or generated or keywords.count("INSTANCE") > 1:
-        raise InputError(
-            "it places, copies or generates parts of its mesh. Write it as a flat input file, "
-            "without parts and assemblies, that lists every node and element."
-        )
+class _Model:
+    """All scopes in one numbering."""
 
+    def __init__(self, scopes: list[_Scope]) -> None:
+        self._scopes = {scope.name.upper(): scope for scope in scopes}
+        self._cells: list[tuple[int, Block]] = []  # each with the index of its first element
+        self._count, points = 0, [np.empty((0, 3))]
+        for scope in scopes:
+            points.append(self._read_mesh(scope, sum(map(len, points))))
+        if not self._cells:
+            raise InputError("it has no *ELEMENT lines. Export a meshed model as an input file.")
+        self.raw = RawMesh(np.vstack(points), [block for _, block in self._cells])
 
-def _elements(name: str, rows: list[list[str]]) -> tuple[str, Array, Array]:
-    """The shape, the element numbers and the node numbers of one block."""
-    shape, width = _element_type(name)
-    numbers = np.array([word for row in rows for word in row], dtype=np.int64)
-    if len(numbers) % (1 + width):
-        raise damaged(f"an element of type {name} does not have {width} nodes")
-    table = numbers.reshape(-1, 1 + width)
-    nodes = table[:, [1, 3, 2]] if (shape, width) == ("line", 3) else table[:, 1:]
-    return shape, table[:, 0], nodes
+    def _read_mesh(self, scope: _Scope, first: int) -> Array:
+        """Enter a scope's elements, and return its points, which start at index `first`."""
+        scope.first, points = {"NSET": first, "ELSET": self._count}, [np.empty((0, 3))]
+        nodes, cells = [_NONE], [_NONE]
+        for card in (card for card in scope.cards if card.keyword == "NODE" and card.rows):
+            members = first + sum(map(len, nodes)) + np.arange(len(card.rows))
+            scope.add("NSET", card.options.get("NSET"), [members])
+            nodes.append(np.array([row[0] for row in card.rows], np.int64))
+            points.append(coordinates(card))
+        index = Numbering(np.concatenate(nodes))
+        for card in (card for card in scope.cards if card.keyword == "ELEMENT" and card.rows):
+            own = _NONE
+            if not DISCRETE.match(card.options.get("TYPE", "").upper()):
+                shape, own, corners = elements(card)
+                block = Block(shape, first + index(corners), np.full(len(own), NO_TAG))
+                self._cells.append((self._count, block))
+            scope.add("ELSET", card.options.get("ELSET"), [self._count + np.arange(len(own))])
+            cells.append(own)
+            self._count += len(own)
+        scope.numbers = {"NSET": np.concatenate(nodes), "ELSET": np.concatenate(cells)}
+        return placed(np.vstack(points), scope.placement)
 
+    def read_sets(self) -> None:
+        """Read the sets of every scope, and then the surfaces, which are made of them."""
+        for keywords in (("NSET", "ELSET"), ("SURFACE",)):
+            for scope in self._scopes.values():
+                for card in (card for card in scope.cards if card.keyword in keywords):
+                    (self._read_surface if card.keyword == "SURFACE" else self._read_set)(
+                        scope, card
+                    )
 
-def _element_type(name: str) -> tuple[str, int]:
-    if beam := re.match(r"B[23]([123])", name):
-        return "line", _BEAMS[beam[1]]
-    for family, shapes in _FAMILIES.items():
-        match = re.match(rf"(?:{family})(\d+)", name.replace("STRI65", "STRI6"))
-        if match and int(match[1]) in shapes:
-            return shapes[int(match[1])], int(match[1])
-    raise unsupported(f"elements of type {name}")
+    def _read_set(self, scope: _Scope, card: Card) -> None:
+        kind, options, rows = card
+        source = self._scopes.get(options["INSTANCE"].upper()) if "INSTANCE" in options else scope
+        if source is None or "INPUT" in options:
+            raise InputError(
+                f"the set {options[kind]} refers to an instance or a file that it does not hold. "
+                "Paste that into it."
+            )
+        if kind == "NSET" and "ELSET" in options:
+            chosen = self._lookup(source, "ELSET", [options["ELSET"]])
+            members = [block.nodes.ravel() for block in self._blocks([(chosen, "WHOLE")], 0)]
+        elif "GENERATE" in options:
+            defined, members = source.numbers[kind], []
+            for first, last, step in ([*(int(word or 1) for word in row), 1][:3] for row in rows):
+                inside = (first <= defined) & (defined <= last) & ((defined - first) % step == 0)
+                members.append(source.first[kind] + np.flatnonzero(inside))
+        else:
+            members = [self._lookup(source, kind, [word for row in rows for word in row if word])]
+        scope.add(kind, options[kind], members)
 
+    def _read_surface(self, scope: _Scope, card: Card) -> None:
+        name, kind = card.options["NAME"], card.options.get("TYPE", "ELEMENT").upper()
+        unread = {"COMBINE", "CROP"}.intersection(card.options)
+        labels = {"".join(row[1:2]).upper() for row in card.rows} if kind == "ELEMENT" else set()
+        unread |= {label for label in labels if not re.fullmatch(r"([SE]\d|SPOS|SNEG)?", label)}
+        if card.options.get("COMBINE", "").upper() == "UNION":
+            for owner, key in (
+                self._resolve(scope, "SURFACE", w) for row in card.rows for w in row
+            ):
+                for part in ("SURFACE", "NSET"):
+                    if (part, key) in owner.sets:
+                        scope.add(part, name, [*owner.sets[part, key]])
+        elif unread or kind not in ("NODE", "ELEMENT"):
+            self.raw.notes.append(
+                f"its surface {name} is no group, since {min(unread, default=kind)} is not read. "
+                "If you need it, define it by the faces of elements."
+            )
+        elif kind == "NODE":
+            scope.add("NSET", name, [self._lookup(scope, "NSET", [row[0] for row in card.rows])])
+        else:
+            for label in sorted(labels):
+                words = [row[0] for row in card.rows if "".join(row[1:2]).upper() == label]
+                scope.add("SURFACE", name, [(self._lookup(scope, "ELSET", words), label)])
 
-def _group(
-    elements: list[tuple[str, Array, Array]], faces: dict[str, list[int]], tag: int
-) -> Iterator[Block]:
-    """The blocks of one group. `faces` maps a face's label, or "" for the whole, to elements."""
-    for shape, numbers, nodes in elements:
-        for face, members in faces.items():
-            chosen = nodes[np.isin(numbers, members)]
-            if not len(chosen):
-                continue
-            tags = np.full(len(chosen), tag)
-            if re.fullmatch(r"[SE]\d", face) and SHAPES[shape][0] > 1:
-                face_shape, corners = _FACES[shape]
-                yield Block(face_shape, chosen[:, [*map(int, corners[int(face[1]) - 1])]], tags)
+    def _resolve(self, scope: _Scope, kind: str, word: str) -> tuple[_Scope, str]:
+        """The scope and the key of a name or number, which may begin with an instance's name."""
+        key, kinds = word.upper().replace('"', ""), [kind] + ["NSET"] * (kind == "SURFACE")
+        places = [(scope, key)] + [
+            (other, key.partition(f"{name}.")[2])
+            for name, other in self._scopes.items()
+            if name and f".{name}." in f".{key}"
+        ]
+        places += [(other, key) for other in self._scopes.values() if len(self._scopes) == 2]
+        for owner, name in places:
+            if name.isdigit() or any((own, name) in owner.sets for own in kinds):
+                return owner, name
+        raise damaged(f"the set {word} is used but never defined")
+
+    def _lookup(self, scope: _Scope, kind: str, words: list[str]) -> Array:
+        """The members that some numbers and names of sets stand for."""
+        members, numbers = [_NONE], defaultdict(list)
+        for word in words:
+            owner, key = (scope, word) if word.isdigit() else self._resolve(scope, kind, word)
+            if key.isdigit():
+                numbers[owner.name.upper()].append(int(key))
             else:
-                yield Block(shape, chosen, tags)
+                members += owner.sets[kind, key]
+        for name, own in numbers.items():
+            owner = self._scopes[name]
+            if not len(owner.numbers[kind]) and len(self._scopes) == 2:
+                owner = next(iter(self._scopes.values()))
+            if kind == "NSET":
+                Numbering(owner.numbers[kind])(np.array(own))  # refuses a node that is not there
+            members.append(owner.indices(kind, np.array(own)))
+        return np.concatenate(members)
+
+    def _blocks(self, faces: Faces, tag: int) -> Iterator[Block]:
+        """Elements or their faces, as a group."""
+        for first, block in self._cells:
+            for members, label in faces:
+                rows = members[(first <= members) & (members < first + len(block.nodes))] - first
+                if not len(rows):
+                    continue
+                sides = _FACES.get(block.shape, [])
+                if sides and re.fullmatch(r"[SE]\d", label):
+                    yield sides_of(block, rows, sides[int(label[1]) - 1], tag)
+                elif sides and not label and (block.dim == 3 or not np.ptp(self.raw.points[:, 2])):
+                    solids = [b for _, b in self._cells if b.dim == block.dim and b.shape in _FACES]
+                    others = [b.nodes[:, [*map(int, s)]] for b in solids for s in _FACES[b.shape]]
+                    for side in sides:
+                        yield outer_sides(sides_of(block, rows, side, tag), others)
+                else:
+                    yield sides_of(block, rows, None, tag)
+
+    def _names(self) -> Iterator[tuple[_Scope, str, list[str]]]:
+        """Each group's names. A bare one is the assembly's, or else that of the one instance."""
+        assembly = self._scopes[""]
+        users = Counter(key for scope in self._scopes.values() for key in scope.spelling)
+        for scope in self._scopes.values():
+            for key, name in scope.spelling.items():
+                bare = scope is assembly or users[key] == 1
+                yield scope, key, [name] * bare + [f"{scope.name}.{name}"] * (scope is not assembly)
+
+    def add_groups(self) -> None:
+        """Number the element sets and then the surfaces. Node sets are numbered later."""
+        raw, groups = self.raw, list(self._names())
+        tags: dict[str, int] = {}
+        for kind in ("ELSET", "SURFACE"):
+            for scope, key, names in (g for g in groups if (kind, g[1]) in g[0].sets):
+                tag, members = tags.setdefault(names[0], len(tags) + 1), scope.sets[kind, key]
+                faces = (
+                    members if kind == "SURFACE" else [(np.concatenate([_NONE, *members]), "WHOLE")]
+                )
+                blocks = list(self._blocks(faces, tag))
+                raw.blocks += blocks
+                # CAE gives a set on an edge or a face the elements beside it, too.
+                nodes = np.concatenate([_NONE, *scope.sets.get(("NSET", key), [])])
+                beside = kind == "ELSET" and ("NSET", key) in scope.sets
+                beside = beside and not all(np.isin(b.nodes, nodes).all() for b in blocks)
+                beside |= kind == "ELSET" and ("SURFACE", key) in scope.sets
+                raw.names += [
+                    Name(name, dim, tag, "beside" if beside else "", listed=not i)
+                    for i, name in enumerate(names)
+                    for dim in sorted({block.dim for block in blocks})
+                ]
+        for scope, key, names in groups:
+            if len(nodes := np.concatenate([_NONE, *scope.sets.get(("NSET", key), [])])):
+                raw.node_sets.append(NodeSet(names, nodes))

@@ -48,7 +48,7 @@ def uniform_cells(raw: RawMesh, tdim: int) -> tuple[Block, int]:
     for (shape, width), blocks in kinds.items():
         nodes = np.vstack([block.nodes for block in blocks])
         tags = np.concatenate([block.tags for block in blocks])
-        nodes = nodes[:, _node_order(shape, width, raw.gmsh_order)]
+        nodes = nodes[:, _node_order(shape, width, raw.order)]
         # An element listed twice gets the same nodes both times, so that it is split one way.
         first, which = distinct_rows(np.sort(nodes, axis=1))
         nodes = nodes[first][which]
@@ -66,10 +66,19 @@ def uniform_cells(raw: RawMesh, tdim: int) -> tuple[Block, int]:
     return Block(shape, *map(np.concatenate, zip(*parts, strict=True))), degree
 
 
-def facets(cells: Block) -> Array:
-    """The sorted corners of each facet of each cell; a shared facet comes once for each cell."""
-    local = basix.topology(basix.CellType[CELL_NAMES[cells.shape]])[cells.dim - 1]
+def entities(cells: Block, dim: int) -> Array:
+    """The sorted corners of each cell's entities; a shared one comes once for each cell."""
+    local = basix.topology(basix.CellType[CELL_NAMES[cells.shape]])[dim]
     return np.sort(cells.nodes[:, local].reshape(-1, len(local[0])), axis=1)
+
+
+def outer_sides(sides: Block, every: list[Array]) -> Block:
+    """Those of some sides that occur only once among the corners of every cell's sides."""
+    every = [corners for corners in every if corners.shape[1] == sides.nodes.shape[1]]
+    count = len(sides.nodes)
+    which = distinct_rows(np.sort(np.vstack([sides.nodes, *every]), axis=1))[1]
+    alone = np.bincount(which[count:], minlength=count)[which[:count]] == 1
+    return Block(sides.shape, sides.nodes[alone], sides.tags[alone])
 
 
 def check_geometry(cells: Block, degree: int, points: Array) -> list[str]:
@@ -117,13 +126,15 @@ def _degree(shape: str, width: int) -> int:
     raise unsupported(f"{shape} cells of {width} nodes")
 
 
-def _node_order(shape: str, width: int, gmsh: bool) -> Array:
+def _node_order(shape: str, width: int, order: str) -> Array:
     """For each of DOLFINx's nodes, its place in the file's list."""
-    cell = dolfinx.mesh.to_type(CELL_NAMES[shape])
+    if order == "dolfinx":
+        return np.arange(width)
+    cell, gmsh = dolfinx.mesh.to_type(CELL_NAMES[shape]), order == "gmsh"
     # The two conventions agree on triangles, and DOLFINx knows VTK's up to any degree.
-    order = dolfinx.cpp.io.perm_gmsh if gmsh and shape != "triangle" else dolfinx.cpp.io.perm_vtk
+    places = dolfinx.cpp.io.perm_gmsh if gmsh and shape != "triangle" else dolfinx.cpp.io.perm_vtk
     try:
-        return np.array(order(cell, _SERENDIPITY.get((shape, width), width)))[:width]
+        return np.array(places(cell, _SERENDIPITY.get((shape, width), width)))[:width]
     except RuntimeError:
         raise unsupported(f"{shape} cells of {width} nodes") from None
 
@@ -136,9 +147,9 @@ def _complete(shape: str, nodes: Array, points: Array) -> tuple[Array, Array]:
     powers = powers[(powers == 2).sum(axis=1) <= 1]
     monomials = (reference[:, None] ** powers).prod(axis=2)
     weights = monomials[width:] @ np.linalg.inv(monomials[:width])
-    entities = basix.topology(basix.CellType[CELL_NAMES[shape]])
+    topology = basix.topology(basix.CellType[CELL_NAMES[shape]])
     given, used = nodes, 0
-    for local in entities[2:]:
+    for local in topology[2:]:
         first, which = distinct_rows(np.sort(given[:, local].reshape(-1, len(local[0])), axis=1))
         new = (weights[used : used + len(local)] @ points[given]).reshape(-1, points.shape[1])
         nodes = np.hstack([nodes, len(points) + which.reshape(len(given), -1)])

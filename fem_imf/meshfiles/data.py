@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import ufl
 from dolfinx import fem
 
-from fem_imf.errors import InputError
+from fem_imf.errors import InputError, warn
 from fem_imf.meshfiles.dirichlet import dirichlet_condition
 from fem_imf.meshfiles.groups import Groups
-from fem_imf.meshfiles.raw import Name
+from fem_imf.meshfiles.raw import PRIVATE, Name
 from fem_imf.parallel import Array
 
 
@@ -43,7 +43,9 @@ class MeshData:
         self.mesh = mesh
         self.cell_tags = groups[tdim].tags if tdim in groups else None
         self.facet_tags = groups[tdim - 1].tags if tdim - 1 in groups else None
-        self.physical_groups = {name: PhysicalGroup(dim, tag) for name, dim, tag in sorted(names)}
+        self.physical_groups = {
+            n.name: PhysicalGroup(n.dim, n.tag) for n in sorted(names) if n.listed
+        }
         self.periodic = periodic
 
     def __repr__(self) -> str:
@@ -87,7 +89,7 @@ class MeshData:
             raise InputError(f"Name the groups to fix after the value: {self._listing(dims)}.")
         chosen: dict[int, set[int]] = {}
         for name in names:
-            for dim, tag in self._find(name, dims, "group"):
+            for dim, tag in self._find(name, dims, "group", fixing=True):
                 chosen.setdefault(dim, set()).add(tag)
         entities = {dim: self._groups[dim].entities(chosen[dim]) for dim in sorted(chosen)}
         self.mesh.topology.create_connectivity(self._tdim, self._tdim)
@@ -115,12 +117,14 @@ class MeshData:
     def _present(self, dim: int) -> set[int]:
         return self._groups[dim].present if dim in self._groups else set()
 
-    def _find(self, name: object, dims: Sequence[int], what: str) -> list[tuple[int, int]]:
+    def _find(
+        self, name: object, dims: Sequence[int], what: str, *, fixing: bool = False
+    ) -> list[tuple[int, int]]:
         """The (dimension, tag) of what a name stands for; of a tag, in the first of `dims`."""
-        hint = ""
+        hint, ignored = "", ("shares", "beside") if fixing else ("shares",)
         if isinstance(name, str):
             key = unicodedata.normalize("NFC", name)
-            named = [(dim, tag) for own, dim, tag in self._names if own == key]
+            named = [(n.dim, n.tag) for n in self._names if n.name == key and n.role not in ignored]
             found = [(dim, tag) for dim, tag in named if dim in dims and tag in self._present(dim)]
             if any(dim in dims for dim, _ in named):
                 hint = (
@@ -131,6 +135,11 @@ class MeshData:
                 hint = f" That group has dimension {named[-1][0]}, not {dims[0]}."
         elif isinstance(name, numbers.Integral) and not isinstance(name, bool):
             found = [(dim, int(name)) for dim in dims if int(name) in self._present(dim)][:1]
+            own = [n for n in self._names if [(n.dim, n.tag)] == found]
+            if fixing and (sets := [n.name for n in own if n.role == "nodes"]):
+                return self._find(sets[0], dims, what, fixing=True)
+            if sharing := [f"'{n.name}:{name}'" for n in own if n.role == "shares"]:
+                warn(f"The tag {name} stands for all of {', '.join(sharing)}. Name one, or all.")
         else:
             raise InputError(f"Give each group as a name or a tag of its own, not as {name!r}.")
         if not found:
@@ -141,7 +150,11 @@ class MeshData:
 
     def _listing(self, dims: Sequence[int]) -> str:
         """The groups of these dimensions, by name where they have one."""
-        names = {(dim, tag): f"{name!r} (tag {tag})" for name, dim, tag in self._names}
+        names = {
+            (n.dim, n.tag): repr(n.name) + f" (tag {n.tag})" * (n.tag < PRIVATE)
+            for n in self._names
+            if n.listed or (n.tag >= PRIVATE and (n.role == "nodes" or ":" in n.name))
+        }
         present = [(dim, tag) for dim in dims for tag in sorted(self._present(dim))]
         present.sort(key=lambda group: group not in names)
         words = list(dict.fromkeys(names.get(group, f"tag {group[1]}") for group in present))

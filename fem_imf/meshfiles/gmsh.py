@@ -21,6 +21,7 @@ from fem_imf.meshfiles.raw import (
     RawMesh,
     damaged,
     decode,
+    distinct_rows,
     split_type,
     unsupported,
 )
@@ -91,11 +92,13 @@ class _Numbers:
 
 def parse_gmsh(data: bytes) -> RawMesh:
     """The mesh in the bytes of a Gmsh file."""
+    if data.startswith(b"$NOD"):
+        raise _outdated("1")
     sections = defaultdict(list)
     for name, body in _sections(data):
         sections[name].append(body)
     for name in ("MeshFormat", "Nodes", "Elements"):
-        if name not in sections:
+        if name not in sections and f"Parametric{name}" not in sections:
             raise InputError(
                 f"it has no ${name} section. It is cut off, or it was saved before meshing: "
                 "mesh the geometry and save it again."
@@ -103,21 +106,26 @@ def parse_gmsh(data: bytes) -> RawMesh:
     old, layout = _format(sections["MeshFormat"][0])
 
     groups: Groups = {}
+    partitions: Groups = {}
     for name in ("Entities", "PartitionedEntities"):
         for body in sections[name]:
-            groups |= _entities(_Numbers(name, body, layout))
+            groups |= _entities(_Numbers(name, body, layout), partitions)
     read_nodes = _nodes_2 if old else _nodes_4
     nodes = [part for body in sections["Nodes"] for part in read_nodes(body, layout)]
+    nodes += [_parametric_nodes_2(body, layout) for body in sections["ParametricNodes"]]
+    meshed: set[tuple[int, int]] = set()
     blocks = [
         block
         for body in sections["Elements"]
-        for block in (_elements_2(body, layout) if old else _elements_4(body, layout, groups))
+        for block in (
+            _elements_2(body, layout) if old else _elements_4(body, layout, groups, meshed)
+        )
     ]
     if not nodes or not blocks:
         raise InputError("it holds no cells. Mesh the geometry before saving it.")
 
     index = Numbering(np.concatenate([numbers for numbers, _ in nodes]))
-    raw = RawMesh(np.vstack([points for _, points in nodes]), blocks, gmsh_order=True)
+    raw = RawMesh(np.vstack([points for _, points in nodes]), blocks, order="gmsh")
     for block in blocks:
         block.nodes = index(block.nodes)
     for body in sections["PhysicalNames"]:
@@ -127,6 +135,18 @@ def parse_gmsh(data: bytes) -> RawMesh:
             raw.links.append(Link(dim, matrix, index(pairs[index.has(pairs).all(axis=1)])))
 
     tdim = max(block.dim for block in blocks)
+    held = {part for key in meshed if key[0] == tdim for part in partitions.get(key, [])}
+    if len(held) < len(known := set().union(*partitions.values())):
+        raw.notes.append(
+            f"it holds only {len(held)} of the {len(known)} partitions of a mesh. Save the mesh "
+            "in one file, with Mesh.PartitionSplitMeshFiles = 0."
+        )
+    if old and _may_be_a_boundary(raw, tdim):
+        raw.notes.append(
+            f"its cells close round a hollow, so the mesh is of dimension {tdim}. Gmsh saves only "
+            f"what is in a physical group: add a Physical {'Surface' if tdim == 1 else 'Volume'} "
+            "if you meant to mesh the inside, or else use format 4.1."
+        )
     if any(groups.values()) and 0 < tdim < max(dim for dim, _ in groups):
         missing = "Surface" if tdim == 1 else "Volume"
         raw.notes.append(
@@ -135,6 +155,19 @@ def parse_gmsh(data: bytes) -> RawMesh:
             "you meant to mesh the inside."
         )
     return raw
+
+
+def _may_be_a_boundary(raw: RawMesh, tdim: int) -> bool:
+    """Whether the cells are closed, and all in named groups. Format 2.2 lists no geometry."""
+    cells = [block for block in raw.blocks if block.dim == tdim]
+    named = [name.tag for name in raw.names if name.dim == tdim]
+    if not 0 < tdim < 3 or not all(np.isin(block.tags, named).all() for block in cells):
+        return False
+    ends = [b.corners[:, :, None] for b in cells]
+    if tdim == 2:
+        ends = [np.sort(np.dstack([e, np.roll(e, 1, axis=1)]), axis=2) for e in ends]
+    sides = np.vstack([e.reshape(-1, tdim) for e in ends])
+    return bool(np.bincount(distinct_rows(sides)[1]).min() > 1)
 
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
@@ -155,12 +188,16 @@ def _format(body: bytes) -> tuple[bool, str | None]:
     line, _, rest = body.lstrip().partition(b"\n")
     version, binary, size = line.decode().split()
     if not (2 <= float(version) < 3 or version == "4.1"):
-        raise InputError(
-            f"it is in Gmsh's format {version}, and only 2.2 and 4.1 are read. "
-            "Convert it: gmsh old.msh -save -format msh41 -o new.msh"
-        )
+        raise _outdated(version)
     order = "<" if rest.startswith(b"\1") else ">"
     return float(version) < 3, f"{order}u{int(size)}" if int(binary) else None
+
+
+def _outdated(version: str) -> InputError:
+    return InputError(
+        f"it is in Gmsh's format {version}, and only 2.2 and 4.1 are read. "
+        "Convert it: gmsh old.msh -save -format msh41 -o new.msh"
+    )
 
 
 def _element_type(code: int) -> tuple[str, int]:
@@ -169,11 +206,11 @@ def _element_type(code: int) -> tuple[str, int]:
     return split_type(gmsh_to_meshio_type[code])
 
 
-def _entities(numbers: _Numbers) -> Groups:
-    """The physical groups of each geometrical entity."""
+def _entities(numbers: _Numbers, partitions: Groups) -> Groups:
+    """The physical groups of each geometrical entity. Adds its partitions to `partitions`."""
     partitioned = numbers.section == "PartitionedEntities"
     if partitioned:
-        numbers.one()
+        partitions[-1, 0] = list(range(1, min(numbers.one(), len(numbers.body)) + 1))  # all
         numbers.take("int", 2 * numbers.one())
     groups = {}
     for dim, count in enumerate(numbers.take("size", 4)):
@@ -181,7 +218,7 @@ def _entities(numbers: _Numbers) -> Groups:
             tag, parent_dim = numbers.one("int"), dim
             if partitioned:
                 parent_dim = numbers.take("int", 2)[0]
-                numbers.counted("int")
+                partitions[dim, tag] = numbers.counted("int").tolist()
             numbers.take("real", 6 if dim else 3)
             tags = np.abs(numbers.counted("int")).tolist()  # the sign is an orientation
             groups[dim, tag] = tags if parent_dim == dim else []
@@ -204,7 +241,10 @@ def _nodes_4(body: bytes, layout: str | None) -> Iterator[tuple[Array, Array]]:
         raise numbers.miscount("more")
 
 
-def _elements_4(body: bytes, layout: str | None, groups: Groups) -> Iterator[Block]:
+def _elements_4(
+    body: bytes, layout: str | None, groups: Groups, meshed: set[tuple[int, int]]
+) -> Iterator[Block]:
+    """The elements of each entity, which is added to `meshed`."""
     numbers = _Numbers("Elements", body, layout)
     blocks, left, _, _ = numbers.take("size", 4).tolist()
     for _ in range(blocks):
@@ -214,6 +254,7 @@ def _elements_4(body: bytes, layout: str | None, groups: Groups) -> Iterator[Blo
         left -= count
         nodes = numbers.take("size", count * (1 + width)).reshape(count, 1 + width)[:, 1:]
         if count:
+            meshed.add((dim, entity))
             for tag in groups.get((dim, entity)) or [NO_TAG]:
                 yield Block(shape, nodes, np.full(count, tag))
     numbers.finish()
@@ -242,6 +283,18 @@ def _nodes_2(body: bytes, layout: str | None) -> Iterator[tuple[Array, Array]]:
         records = np.frombuffer(body, record, count)
         yield records["tag"].astype(np.int64), records["x"]
     numbers.finish()
+
+
+def _parametric_nodes_2(body: bytes, layout: str | None) -> tuple[Array, Array]:
+    """Each node goes on with its entity, and with its parameters on a curve or a surface."""
+    line, _, body = body.lstrip().partition(b"\n")
+    numbers, tags, points = _Numbers("ParametricNodes", body, layout), [], []
+    for _ in range(int(line)):
+        tags.append(numbers.one("int"))
+        points.append(numbers.take("real", 3))
+        numbers.take("real", numbers.take("int", 2)[0] % 3)
+    numbers.finish()
+    return np.array(tags), np.array(points)
 
 
 def _elements_2(body: bytes, layout: str | None) -> Iterator[Block]:

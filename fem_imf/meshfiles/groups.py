@@ -56,6 +56,13 @@ class Groups:
         inside = np.isin(self._members, list(tags)).any(axis=1)
         return tuple(sorted(self._labels[inside].tolist()))
 
+    def listing(self) -> tuple[Array, Array]:
+        """This rank's entities, ghosts included, once for each of their groups; and those tags."""
+        order = np.argsort(self._labels)
+        tags = self._members[order[np.searchsorted(self._labels[order], self.regions.values)]]
+        rows, columns = np.nonzero(tags != NO_TAG)
+        return self.regions.indices[rows], tags[rows, columns]
+
     def entities(self, tags: Collection[int]) -> Array:
         """This rank's entities, ghosts included, in the union of these groups."""
         return self.regions.indices[np.isin(self.regions.values, self.labels(tags))]

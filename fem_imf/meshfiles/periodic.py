@@ -62,7 +62,7 @@ def _stated(link: Link, point: Array, gdim: int) -> list[Array]:
     if link.matrix is None:
         return []
     rows = link.matrix[:gdim]
-    matrix = _homogeneous(rows[:, :gdim], rows[:, 3] + rows[:, gdim:3] @ point[gdim:])
+    matrix = _homogeneous(rows[:, :gdim], rows[:, 3] + rows[:, gdim : len(point)] @ point[gdim:])
     return [matrix, np.linalg.inv(matrix)] if np.linalg.det(matrix) else []
 
 

@@ -3,14 +3,17 @@
 import re
 import unicodedata
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array
 
+HDF5 = b"\x89HDF\r\n\x1a\n"  # how its files begin
 NO_TAG = -1
+#: Tags from here on are not the file's. They stand for groups that have only a name.
+PRIVATE = 2**30
 
 # The dimension and the number of corners of each shape, under meshio's names.
 SHAPES = {
@@ -54,11 +57,29 @@ class Block:
 
 
 class Name(NamedTuple):
-    """The name of the group with this dimension and tag."""
+    """The name of the group with this dimension and tag. A name may stand for several.
+
+    Attributes:
+        role: "nodes" for the parts of a node set, which are fixed together. "beside" for cells
+            that only touch the nodes or facets of their name, and are not fixed with them.
+            "shares" is no name: it says that this set of tags is one of several to use the tag.
+        listed: Whether it is among the `physical_groups`, and not only a way to refer to one.
+    """
 
     name: str
     dim: int
     tag: int
+    role: Literal["", "nodes", "beside", "shares"] = ""
+    listed: bool = True
+
+
+class NodeSet(NamedTuple):
+    """A group that is given by its nodes. Only the first of its names is ever listed."""
+
+    names: list[str]
+    nodes: Array
+    tag: int | None = None
+    listed: bool = True
 
 
 class Link(NamedTuple):
@@ -77,19 +98,29 @@ class RawMesh:
         points: A row of coordinates for each node.
         blocks: The elements of all dimensions.
         names: The names of groups.
-        node_sets: Groups that are given as sets of nodes, by name.
+        node_sets: Groups that are given as sets of nodes.
         links: The periodic entities.
-        gmsh_order: Whether curved elements list their nodes as Gmsh does, and not as VTK does.
+        order: Whose order the nodes of an element are in. DOLFINx's own mesh keeps all its
+            coordinates, too.
+        variant: The spacing of those nodes, by its name in Basix.
         notes: What the user is to be warned of.
+        private: The number of private tags in use.
     """
 
     points: Array
     blocks: list[Block]
     names: list[Name] = field(default_factory=list)
-    node_sets: dict[str, Array] = field(default_factory=dict)
+    node_sets: list[NodeSet] = field(default_factory=list)
     links: list[Link] = field(default_factory=list)
-    gmsh_order: bool = False
+    order: Literal["vtk", "gmsh", "dolfinx"] = "vtk"
+    variant: str = "equispaced"
     notes: list[str] = field(default_factory=list)
+    private: int = 0
+
+    def private_tag(self) -> int:
+        """A new tag that is none of the file's."""
+        self.private += 1
+        return PRIVATE + self.private - 1
 
 
 class Numbering:
@@ -103,11 +134,11 @@ class Numbering:
             raise damaged(f"two nodes have the number {twice[0]}")
 
     def has(self, numbers: Array) -> Array:
-        """Whether each number is that of a node."""
+        """Whether each number is defined."""
         return np.isin(numbers, self._sorted)
 
     def __call__(self, numbers: Array) -> Array:
-        """The index of each of the nodes."""
+        """The index of each number."""
         place = np.searchsorted(self._sorted, numbers).clip(max=len(self._sorted) - 1)
         missing = numbers[self._sorted[place] != numbers] if len(self._sorted) else numbers.ravel()
         if len(missing):
@@ -137,16 +168,45 @@ def unsupported(what: str) -> InputError:
     )
 
 
-def pick_tags(arrays: dict[str, Array], count: int) -> Array:
+def pick_tags(arrays: dict[str, Array], count: int, notes: list[str]) -> Array:
     """The groups of `count` cells: a cell array of a known name, or else the only integer one."""
     scalars = {name: values.ravel() for name, values in arrays.items() if values.size == count}
     names = [name for name in _TAG_ARRAYS if name in scalars]
-    integer = [name for name, values in scalars.items() if values.dtype.kind in "iu"]
+    integer = [n for n, v in scalars.items() if v.dtype.kind in "iu" and not n.startswith("vtk")]
+    if not names and len(integer) > 1:
+        notes.append(
+            f"it is not clear which of its cell arrays {', '.join(integer)} holds the groups, so "
+            "none was read. Rename that one to `material`."
+        )
     if not names and len(integer) != 1:
         return np.full(count, NO_TAG)
     name = (names or integer)[0]
-    tags = scalars[name].astype(np.int64)
-    return np.where(tags < (1 if name == "gmsh:physical" else 0), NO_TAG, tags)
+    tags = as_tags(name, scalars[name], notes)
+    return np.where(tags == 0, NO_TAG, tags) if name == "gmsh:physical" else tags
+
+
+def as_tags(name: str, values: Array, notes: list[str]) -> Array:
+    """Numbers as tags, with a note of any that cannot be one."""
+    wrong = ~((values >= NO_TAG) & (values == np.round(values)))
+    if wrong.any():
+        notes.append(
+            f"the value {values[wrong][0]} in {name} makes no group, nor does any that is "
+            "negative or not whole. Renumber them."
+        )
+    return np.where(wrong, NO_TAG, values).astype(np.int64)
+
+
+def sides_of(block: Block, rows: Array, side: str | None, tag: int) -> Block:
+    """Some elements as a group, or else a side of each, given by the digits of its corners."""
+    if side is None:
+        return Block(block.shape, block.nodes[rows], np.full(len(rows), tag))
+    return simplest(block.nodes[rows][:, [*map(int, side)]], tag)
+
+
+def simplest(corners: Array, tags: Array | int) -> Block:
+    """Vertices, lines, triangles or quadrilaterals, whichever have so many corners."""
+    shape = ("vertex", "line", "triangle", "quad")[corners.shape[1] - 1]
+    return Block(shape, corners, np.broadcast_to(tags, len(corners)))
 
 
 def decode(text: bytes) -> str:

@@ -12,19 +12,22 @@ import numpy as np
 import ufl
 
 from fem_imf.errors import InputError, warn
+from fem_imf.interrupts import deferring
 from fem_imf.meshfiles.cells import CELL_NAMES
 from fem_imf.meshfiles.data import MeshData
 from fem_imf.meshfiles.formats import parse
 from fem_imf.meshfiles.groups import Groups
+from fem_imf.meshfiles.saved import Labels, remember
 from fem_imf.meshfiles.tidy import Outline, tidy
 from fem_imf.parallel import Array, Comm, together
 
 
 def read_mesh(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> MeshData:
-    """Read a Gmsh, XDMF, VTU, VTK, Medit or Abaqus mesh with its groups. Collective.
+    """Read a Gmsh, XDMF, VTK, Medit, Abaqus or Exodus mesh with its groups. Collective.
 
     Args:
-        path: The file. Its extension gives the format. Only rank 0 opens it.
+        path: The file. Its extension gives the format. A file that `save` wrote will do too.
+            Only rank 0 opens it.
         comm: The ranks that share the mesh.
 
     Returns:
@@ -39,6 +42,11 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Mesh
     """
     if not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm must be an MPI communicator, such as MPI.COMM_WORLD, not {comm!r}.")
+    with deferring(comm):
+        return _read(path, comm)
+
+
+def _read(path: str | os.PathLike[str], comm: Comm) -> MeshData:
     content = None
     with together(comm):
         if not isinstance(path, str | os.PathLike):
@@ -53,6 +61,7 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Mesh
     groups = {dim: Groups(mesh, dim, outline.groups[dim]) for dim in sorted(outline.groups)}
     for note in outline.notes:
         warn(f"{path}: {note}")
+    remember(mesh, Labels(groups, outline.names, outline.periodic))
     return MeshData(mesh, groups, outline.names, outline.periodic)
 
 
@@ -62,7 +71,7 @@ def _distribute(comm: Comm, arrays: tuple[Array, Array] | None, outline: Outline
         "Lagrange",
         CELL_NAMES[outline.shape],
         outline.degree,
-        lagrange_variant=basix.LagrangeVariant.equispaced,
+        lagrange_variant=basix.LagrangeVariant[outline.variant],
         shape=(outline.gdim,),
         dtype=np.float64,
     )

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fem_imf.errors import InputError
-from fem_imf.meshfiles.cells import check_geometry, facets, uniform_cells
+from fem_imf.meshfiles.cells import check_geometry, entities, uniform_cells
+from fem_imf.meshfiles.joints import loose_joints, share_nodes
+from fem_imf.meshfiles.node_sets import add_node_sets
 from fem_imf.meshfiles.periodic import periodic_maps
-from fem_imf.meshfiles.raw import NO_TAG, Block, Name, RawMesh, damaged, distinct_rows
+from fem_imf.meshfiles.raw import NO_TAG, PRIVATE, Block, Name, RawMesh, damaged, distinct_rows
 from fem_imf.parallel import Array
 
 # A coordinate is constant if it varies by less than this fraction of the mesh's extent.
@@ -20,7 +22,8 @@ class Membership(NamedTuple):
 
     Attributes:
         corners: The sorted corners of each entity. None for the cells, which are all listed.
-        tags: A row for each entity: its tags, of the smallest group first, padded with `NO_TAG`.
+        tags: A row for each entity: its tags, of the smallest group first and private ones last,
+            padded with `NO_TAG`.
     """
 
     corners: Array | None
@@ -33,6 +36,7 @@ class Outline:
 
     shape: str
     degree: int
+    variant: str
     gdim: int
     cells_per_facet: int
     groups: dict[int, Membership]
@@ -53,22 +57,25 @@ def tidy(raw: RawMesh) -> tuple[Array, Array, Outline]:
     listed, degree = uniform_cells(raw, tdim)
     first, which = distinct_rows(np.sort(listed.corners, axis=1))
     cells = Block(listed.shape, listed.nodes[first], listed.tags[first])
-    used = np.unique(cells.nodes)
-    points = raw.points[used]
+    points = raw.points[np.unique(cells.nodes)]
     if not np.isfinite(points).all():
         raise damaged("a coordinate is not a finite number")
     extent = np.ptp(points, axis=0)
     gdim = len(extent)
-    while gdim > tdim and extent[gdim - 1] <= _FLAT * extent.max():
+    while raw.order != "dolfinx" and gdim > tdim and extent[gdim - 1] <= _FLAT * extent.max():
         gdim -= 1
     raw.notes += check_geometry(cells, degree, raw.points[:, :gdim])
+    cells.nodes = share_nodes(cells, degree, raw.points)
+    raw.notes += loose_joints(cells, raw.points) if raw.order != "dolfinx" else []
+    used = np.unique(cells.nodes)
+    points = raw.points[used]
 
-    sides = facets(cells)
+    sides = entities(cells, tdim - 1)
     once, side = distinct_rows(sides)
     sharing = np.bincount(side)
     if sharing.max() > 2 and gdim == tdim:
         raise InputError("its cells overlap: a facet belongs to more than two. Mesh it again.")
-    _add_node_sets(raw, cells, sides[once[sharing == 1]])
+    add_node_sets(raw, cells, sides[once], sharing == 1)
 
     index = np.full(len(raw.points), -1)
     index[used] = np.arange(len(used))
@@ -82,6 +89,7 @@ def tidy(raw: RawMesh) -> tuple[Array, Array, Outline]:
     outline = Outline(
         shape=cells.shape,
         degree=degree,
+        variant=raw.variant,
         gdim=gdim,
         cells_per_facet=max(2, int(sharing.max())),
         groups={dim: group for dim, group in groups.items() if group.tags.size},
@@ -98,23 +106,8 @@ def _check_arrays(raw: RawMesh, tdim: int) -> None:
     for block in raw.blocks:
         if block.nodes.min() < 0 or block.nodes.max() >= len(raw.points):
             raise damaged(f"a cell uses a node that is not among its {len(raw.points)}")
-        if block.tags.max() >= 2**30:
+        if block.tags.max() >= PRIVATE + raw.private:
             raise InputError(f"its group number {block.tags.max()} is too large. Renumber it.")
-
-
-def _add_node_sets(raw: RawMesh, cells: Block, boundary: Array) -> None:
-    """Make each set of nodes a group of vertices and one of the boundary facets between them."""
-    shape = ("vertex", "line", "triangle", "quad")[boundary.shape[1] - 1]
-    tags = {name: tag for name, _, tag in raw.names}
-    for name, nodes in raw.node_sets.items():
-        tag = tags.setdefault(name, max(tags.values(), default=0) + 1)
-        covered = boundary[np.isin(boundary, nodes).all(axis=1)]
-        raw.blocks.append(Block("vertex", nodes[:, None], np.full(len(nodes), tag)))
-        raw.names.append(Name(name, 0, tag))
-        as_facets = Name(name, cells.dim - 1, tag)
-        if len(covered) and as_facets not in raw.names:
-            raw.blocks.append(Block(shape, covered, np.full(len(covered), tag)))
-            raw.names.append(as_facets)
 
 
 def _membership(blocks: list[Block], index: Array) -> Membership:
@@ -126,14 +119,14 @@ def _membership(blocks: list[Block], index: Array) -> Membership:
     return Membership(corners[keep][first], _table(which, tags[keep], len(first)))
 
 
-def _table(entities: Array, tags: Array, count: int) -> Array:
+def _table(members: Array, tags: Array, count: int) -> Array:
     """The rows of `Membership.tags`, from pairs of an entity and one of its tags."""
-    pairs = np.column_stack([entities, tags])[tags != NO_TAG]
-    entities, tags = pairs[distinct_rows(pairs)[0]].T
+    pairs = np.column_stack([members, tags])[tags != NO_TAG]
+    members, tags = pairs[distinct_rows(pairs)[0]].T
     _, group, sizes = np.unique(tags, return_inverse=True, return_counts=True)
-    order = np.lexsort((tags, sizes[group], entities))
-    entities, tags = entities[order], tags[order]
-    column = np.arange(len(entities)) - np.searchsorted(entities, entities)
+    order = np.lexsort((tags, sizes[group], tags >= PRIVATE, members))
+    members, tags = members[order], tags[order]
+    column = np.arange(len(members)) - np.searchsorted(members, members)
     table = np.full((count, column.max(initial=-1) + 1), NO_TAG, dtype=np.int32)
-    table[entities, column] = tags
+    table[members, column] = tags
     return table

@@ -5,7 +5,7 @@ meshio reads files of one grid only, and DOLFINx writes a further grid for each 
 
 import math
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
@@ -17,11 +17,15 @@ from meshio.xdmf.common import xdmf_idx_to_meshio_type
 
 from fem_imf.errors import InputError
 from fem_imf.meshfiles.raw import (
+    NO_TAG,
     SHAPES,
     Block,
+    Name,
     RawMesh,
+    as_tags,
     damaged,
     pick_tags,
+    sides_of,
     split_type,
     unsupported,
 )
@@ -41,6 +45,8 @@ _SHAPE_PREFIXES = {
 def parse_xdmf(data: bytes, folder: Path) -> RawMesh:
     """The first mesh of an XDMF file, with the tags of all grids that share its points."""
     root = ElementTree.fromstring(data)
+    if other := next((e.get("href") for e in root.iter() if e.get("href")), None):
+        raise InputError(f"it includes {other}. Paste that in, or read it on its own.")
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometry = root.find(".//Geometry")
     if not grids or geometry is None:
@@ -58,20 +64,66 @@ def parse_xdmf(data: bytes, folder: Path) -> RawMesh:
         raise InputError(f"its geometry is of type {layout}. Export it as an unstructured grid.")
 
     raw = RawMesh(points, [])
+    mesh_tags: dict[str, list[Block]] = defaultdict(list)
     for grid in grids:
-        own = grid.find("Geometry")
+        own = _geometry(grid, root)
         if own is not None and _source(own, root) not in ([], _source(geometry, root)):
-            raw.notes = ["it holds several meshes, and the first was read."]
+            raw.notes.append("it holds several meshes, and the first was read.")
             continue
+        if grid.find("Set") is not None:
+            raw.notes.append("its Set elements were not read. Give groups as a cell Attribute.")
         topology = grid.findall("Topology")[0]
+        if topology.get("Order") or topology.find("DataItem") is None:
+            raise InputError(
+                "its Topology is structured, or has an Order. Export it as an unstructured grid."
+            )
         parts = list(_cells(topology, array(topology).astype(np.int64)))
         values = {
             attribute.get("Name", ""): array(attribute)
             for attribute in grid.findall("Attribute[@Center='Cell']")
         }
-        tags = pick_tags(values, sum(len(nodes) for _, nodes, _ in parts))
-        raw.blocks += [Block(shape, nodes, tags[rows]) for shape, nodes, rows in parts]
+        name, count = grid.get("Name", ""), sum(len(nodes) for _, nodes, _ in parts)
+        is_tags = grid.find("Geometry") is None and list(values) == [name]  # as DOLFINx writes them
+        if is_tags:
+            tags = as_tags(name, values[name].reshape(count), raw.notes)
+        else:
+            tags = pick_tags(values, count, raw.notes)
+        first = int(topology.get("BaseOffset", 0))
+        blocks = [Block(shape, nodes - first, tags[rows]) for shape, nodes, rows in parts]
+        raw.blocks += blocks
+        mesh_tags[name] += blocks * is_tags
+    _name_tags(raw, mesh_tags)
     return raw
+
+
+def _name_tags(raw: RawMesh, mesh_tags: dict[str, list[Block]]) -> None:
+    """Make "NAME" and "NAME:VALUE" groups. A value that several use gets a tag for each."""
+    groups = [
+        (name, block, value)
+        for name, blocks in mesh_tags.items()
+        for block in blocks
+        for value in np.unique(block.tags[block.tags != NO_TAG]).tolist()
+    ]
+    users = Counter((block.dim, value) for _, block, value in groups)
+    sizes = Counter(name for name, _, _ in groups)
+    for name, block, value in groups:
+        tag = value
+        if users[block.dim, value] > 1:
+            tag = raw.private_tag()
+            raw.blocks.append(sides_of(block, np.flatnonzero(block.tags == value), None, tag))
+            raw.names.append(Name(name, block.dim, value, "shares", listed=False))
+        raw.names.append(Name(f"{name}:{value}", block.dim, tag, listed=False))
+        raw.names.append(Name(name, block.dim, tag, listed=sizes[name] == 1))
+
+
+def _geometry(grid: Element, root: Element) -> Element | None:
+    """A grid's own geometry, or the one that it includes from another."""
+    for child in grid:
+        if child.tag == "Geometry":
+            return child
+        if path := re.fullmatch(r"xpointer\(/Xdmf(/.*/Geometry)\)", child.get("xpointer", "")):
+            return root.find("." + path[1])
+    return None
 
 
 def _source(geometry: Element, root: Element) -> list[list[str]]:
@@ -94,7 +146,14 @@ def _resolve(item: Element, root: Element) -> Element:
 def _array(item: Element, root: Element, folder: Path) -> Array:
     item = _resolve(item, root)
     text, form = (item.text or "").strip(), item.get("Format", "XML").upper()
-    if form == "XML":
+    kind = item.get("ItemType", item.get("Type", "Uniform"))
+    if kind.upper() == "HYPERSLAB":
+        slab, whole = (_array(part, root, folder) for part in item.findall("DataItem"))
+        starts, strides, counts = slab.astype(int).reshape(3, -1)
+        values = whole[tuple(map(slice, starts, starts + strides * counts, strides))]
+    elif kind.upper() != "UNIFORM":
+        raise InputError(f"it has a DataItem of type {kind}. Export it with plain arrays.")
+    elif form == "XML":
         number = item.get("NumberType", item.get("DataType", "Float"))
         values = np.array(text.split(), dtype=float if number == "Float" else np.int64)
     elif form == "HDF":

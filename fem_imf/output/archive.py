@@ -11,10 +11,10 @@ import h5py
 import numpy as np
 
 from fem_imf.errors import InputError
+from fem_imf.meshfiles.raw import HDF5
+from fem_imf.meshfiles.saved import FORMAT, VERSION
 from fem_imf.output.files import replacing, writing
 from fem_imf.parallel import Array, Comm, together
-
-FORMAT, VERSION = b"fem_imf", 2
 
 #: The number of rows that are read at once.
 CHUNK = 1 << 16
@@ -135,7 +135,7 @@ class Reader:
                 raise damaged(self._path, str(error)) from error
 
     def _check_kind(self) -> None:
-        path, signature = self._path, b"\x89HDF\r\n\x1a\n"
+        path, signature = self._path, HDF5
         if not path.is_file():
             cause = "is not a file" if path.exists() else "does not exist"
             raise InputError(f"{path} {cause}. Give the path that was given to save().")

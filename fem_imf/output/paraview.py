@@ -1,10 +1,8 @@
 """`export`: files for ParaView, each rank writing its own part."""
 
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import basix
 import basix.ufl
@@ -12,8 +10,10 @@ import numpy as np
 from dolfinx import fem, io
 
 from fem_imf.errors import InputError
-from fem_imf.output.files import FileName, as_path, replacing, writing
+from fem_imf.interrupts import deferring
+from fem_imf.output.files import FileName, as_path
 from fem_imf.output.sampling import as_field, as_fields, nodal_values
+from fem_imf.output.staging import write_bp, write_pvd
 from fem_imf.parallel import Array, Comm, together
 from fem_imf.results import Branch, Landscape, State, Transition
 
@@ -28,7 +28,8 @@ def export(result: Any, path: FileName) -> Path:
             `Function`, a `Landscape` (a field for each state), or a `Transition` or `Branch` (a
             time series, in which time is the arc length or the parameter).
         path: Ends in ".pvd" (text, for any ParaView) or ".bp" (binary, for large meshes). With
-            no suffix, ".pvd" is added. Missing folders are made.
+            no suffix, ".pvd" is added. Missing folders are made. An old export is replaced only
+            by a complete one.
 
     Returns:
         The path to open in ParaView.
@@ -38,25 +39,16 @@ def export(result: Any, path: FileName) -> Path:
     mesh = fields[0].function_space.mesh
     if any(field.function_space.mesh is not mesh for field in fields):
         raise InputError("The fields are on different meshes. Export each mesh to its own file.")
-    path = _prepared(mesh.comm, path)
-    copies = _Copies(mesh, fields)
-    if path.suffix == ".pvd":
-        # A fixed name, since DOLFINx writes all pieces to one file if the name has a second dot.
-        inner = _folder(path) / "frame.pvd"
-        with io.VTKFile(mesh.comm, inner, "w") as file:
-            for time, frame in frames:
-                file.write_function(copies.of(frame), time)
-        del file  # its destructor writes the list once more
-        with together(mesh.comm):
-            if mesh.comm.rank == 0:
-                _move_up(inner, path)
-    else:
-        once = io.VTXMeshPolicy.reuse
-        with io.VTXWriter(mesh.comm, path, copies.of(frames[0][1]), mesh_policy=once) as writer:
-            for time, frame in frames:
-                copies.of(frame)
-                writer.write(time)
-    mesh.comm.barrier()
+    with deferring(mesh.comm):
+        path, copies = _checked(mesh.comm, path), _Copies(mesh, fields)
+
+        def filled() -> Iterator[tuple[float, list[Any]]]:
+            return ((time, copies.of(frame)) for time, frame in frames)
+
+        if path.suffix == ".pvd":
+            write_pvd(mesh.comm, path, filled)
+        else:
+            write_bp(mesh.comm, path, filled, len(frames))
     return path
 
 
@@ -85,8 +77,8 @@ def _series(times: Array, fields: Sequence[Any]) -> list[Frame]:
     return [(float(t), {"phi": as_field(field)}) for t, field in zip(times, fields, strict=True)]
 
 
-def _prepared(comm: Comm, name: FileName) -> Path:
-    """The path, once every rank is known to be able to write there: the writers would hang."""
+def _checked(comm: Comm, name: FileName) -> Path:
+    """Rank 0's path, with a suffix that can be written."""
     with together(comm):
         path = as_path(name)
         if not path.suffix:
@@ -98,26 +90,7 @@ def _prepared(comm: Comm, name: FileName) -> Path:
             )
         if path.suffix == ".bp" and not hasattr(io, "VTXWriter"):
             raise InputError("This DOLFINx has no ADIOS2, which .bp needs. End the name in .pvd.")
-    path = comm.bcast(path)
-    with together(comm), writing(path):
-        _folder(path).mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=_folder(path)).close()
-    return path
-
-
-def _folder(path: Path) -> Path:
-    """Where the ranks write their pieces."""
-    return path if path.suffix == ".bp" else path.with_name(f"{path.stem}_files")
-
-
-def _move_up(inner: Path, path: Path) -> None:
-    """Move a list of frames out of the folder that holds them."""
-    with replacing(path) as stream:
-        collection = ElementTree.fromstring(inner.read_bytes())
-        for frame in collection.iter("DataSet"):
-            frame.set("file", f"{inner.parent.name}/{frame.get('file')}")
-        stream.write(ElementTree.tostring(collection, "utf-8", xml_declaration=True))
-        inner.unlink()
+    return comm.bcast(path)
 
 
 class _Copies:

@@ -8,24 +8,23 @@ from typing import Any
 import numpy as np
 
 from fem_imf.errors import InputError, warn
+from fem_imf.interrupts import deferring
+from fem_imf.meshfiles.saved import mesh_tables
 from fem_imf.output.archive import Reader, Writer, damaged
 from fem_imf.output.files import FileName, as_path
 from fem_imf.output.nodes import Nodes
+from fem_imf.output.provenance import differences
 from fem_imf.output.records import decode, encode
 from fem_imf.parallel import Array, Comm, refuse_if, together
-from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.problem.system import System
 from fem_imf.results import Branch, Landscape, State, Transition
 
 type Result = State | Transition | Landscape | Branch
 
-#: Two energies agree if they differ by less than this fraction of a typical one.
-AGREEMENT = 1e-8
-
 
 def save(result: Result, path: FileName) -> None:
-    """Write a result to one HDF5 file. Collective.
+    """Write a result, with its mesh and that mesh's groups, to one HDF5 file. Collective.
 
     Args:
         result: A `State`, `Transition`, `Landscape` or `Branch`.
@@ -40,11 +39,12 @@ def save(result: Result, path: FileName) -> None:
             raise InputError("The result has fields from several spaces. Save each State alone.")
     nodes = Nodes(V)
     cells = nodes.fingerprint(np.arange(*index_map.local_range))
-    with Writer(comm, path) as file:
-        file.text(
-            "record",
-            {"space": _describe(V), "fingerprint": cells, "fields": len(fields), "result": record},
-        )
+    mesh, tables = mesh_tables(V.mesh, _states(result)[0].settings.get("periodic", []))
+    about = {"space": _describe(V), "mesh": mesh, "fingerprint": cells, "fields": len(fields)}
+    with deferring(comm), Writer(comm, path) as file:
+        file.text("record", about | {"result": record})
+        for name, rows in tables.items():
+            file.table(name, rows)
         file.table("nodes", nodes.keys)
         for number, field in fields.values():
             file.table(f"fields/{number}", _owned(field))
@@ -55,7 +55,7 @@ def load(problem: Problem, path: FileName) -> Any:
 
     Args:
         problem: A problem on the same mesh and element, however numbered and partitioned. If its
-            metric, mean or energy is not the saved one, a `ResultWarning` says so.
+            metric, constraints or energy are not the saved one, a `ResultWarning` says so.
         path: The file.
 
     Returns:
@@ -64,6 +64,17 @@ def load(problem: Problem, path: FileName) -> Any:
     Raises:
         InputError: The file is missing, damaged or foreign, or is from another mesh or element.
     """
+    result, changes = load_and_compare(problem, path)
+    if changes:
+        warn(
+            f"{path} was saved from another problem: {changes}. Its figures are the saved ones; "
+            "analyze(problem, state) gives this problem's."
+        )
+    return result
+
+
+def load_and_compare(problem: Problem, path: FileName) -> tuple[Any, str]:
+    """A saved result, and how its problem differs from this one, if it does. Collective."""
     with working_on(problem) as system:
         with together(system.comm):
             path = as_path(path)
@@ -75,8 +86,8 @@ def load(problem: Problem, path: FileName) -> Any:
                 result = decode(record["result"], [_field(file, k, system, rows) for k in numbers])
             except (KeyError, TypeError, IndexError) as error:
                 raise damaged(path, f"its record is not understood ({error})") from error
-        _warn_if_another_problem(problem, result, path)
-    return result
+        found = differences(problem, _states(result), varying=isinstance(result, Branch))
+    return result, "; ".join(found)
 
 
 def exists(comm: Comm, path: FileName) -> bool:
@@ -164,38 +175,3 @@ def _field(file: Reader, number: int, system: System, rows: Array) -> Any:
         values[here] = chunk[rows[here] - start]
     field.x.scatter_forward()
     return field
-
-
-def _warn_if_another_problem(problem: Problem, result: Result, path: Path) -> None:
-    system, states = problem.system, _states(result)
-    metric, mean = states[0].settings.get("metric", problem.metric), states[0].settings.get("mean")
-    differences = []
-    if metric != problem.metric:
-        differences.append(f"the metric was {metric} and is {problem.metric}")
-    if mean is not None and system.mean is not None and mean != system.mean.tolist():
-        differences.append(f"the mean was {mean} and is {system.mean.tolist()}")
-    if not isinstance(result, Branch):  # along which the energy changes by design
-        for state in states:
-            point = Point(system, system.constraints.free_values(state.phi.x.array))
-            if not _has_energy(point, state.energy):
-                differences.append(f"the energy was {state.energy:.12g} and is {point.energy:.12g}")
-                break
-    if differences:
-        warn(
-            f"{path} was saved from another problem: {'; '.join(differences)}. Its figures are "
-            "the saved ones; analyze(problem, state) gives this problem's."
-        )
-
-
-def _has_energy(point: Point, saved: float) -> bool:
-    if not np.isfinite(saved) or not np.isfinite(point.energy):
-        return not np.isfinite(saved) and not np.isfinite(point.energy)
-    gap = abs(point.energy - saved)
-    if gap <= AGREEMENT * abs(saved):
-        return True
-    # An energy near zero is the difference of larger terms, and has their round-off.
-    if not point.finite:
-        return False
-    scale = point.scale
-    typical = np.max(scale.stiffnesses * scale.metric.weights * scale.amplitudes**2)
-    return bool(gap <= AGREEMENT * typical * point.system.space.volume)

@@ -7,7 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, jit
+from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.classes import (
@@ -26,15 +26,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, refuse_if, together
+from fem_imf.problem.compiler import compiled_form
 from fem_imf.problem.energy import Energy
 from fem_imf.problem.subdomains import on_subdomains
-
-# The timeout is for waiting on another process that compiles the same form.
-JIT_OPTIONS: dict[str, Any] = {"timeout": 300}
-if jit.get_options()["cffi_extra_compile_args"] == ["-O2", "-g0"]:  # the user has chosen none
-    # Reordering sums lets the kernels vectorise. NaN and infinity keep their meaning.
-    _FLAGS = "-O3 -g0 -fassociative-math -fno-signed-zeros -fno-trapping-math"
-    JIT_OPTIONS["cffi_extra_compile_args"] = _FLAGS.split()
 
 
 class Unknown(fem.Function):
@@ -248,7 +242,7 @@ def compile_form(mesh: Any, form: Any, walls: Array | None) -> Any:
     form = map_integrand_dags(_ForCompiler(), form)
     form = on_subdomains(mesh, form, walls)
     try:
-        return fem.form(form, jit_options=JIT_OPTIONS)
+        return compiled_form(mesh.comm, form)
     except Exception as error:
         raise InputError(
             f"A form could not be compiled: {error}. Check that the energy is valid UFL, and that "

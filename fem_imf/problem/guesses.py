@@ -9,7 +9,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.parallel import Array, refuse_if, together
-from fem_imf.problem.forms import JIT_OPTIONS, require_own_mesh, stored_entries
+from fem_imf.problem.compiler import compiled_expression
+from fem_imf.problem.forms import require_own_mesh, stored_entries
 from fem_imf.problem.point import Point
 from fem_imf.problem.system import System
 
@@ -59,7 +60,7 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
         require_own_mesh(unique_pre_traversal(guess), V.mesh, name)
         points = V.element.interpolation_points
         try:
-            compiled = fem.Expression(guess, points, system.comm, jit_options=JIT_OPTIONS)
+            compiled = compiled_expression(system.comm, guess, points)
         except Exception as error:
             raise InputError(f"{name} cannot be interpolated ({error}). Give {kinds}.") from error
         function.interpolate(compiled)

@@ -18,7 +18,8 @@ from ufl.classes import CellNormal, FacetNormal, Grad, SpatialCoordinate
 from fem_imf.algebra.operator import EPSILON
 from fem_imf.parallel import Array, dot, peak, total
 from fem_imf.problem.assembly import Functional
-from fem_imf.problem.forms import JIT_OPTIONS, nodes
+from fem_imf.problem.compiler import compiled_expression
+from fem_imf.problem.forms import nodes
 from fem_imf.problem.motions import finite_motion, turns, velocities, where_small
 from fem_imf.problem.point import Point
 from fem_imf.problem.subdomains import entities
@@ -140,7 +141,7 @@ class _Data:
 
         def at_nodes(expression: Any) -> Array:
             points = space.element.interpolation_points
-            compiled = fem.Expression(expression, points, mesh.comm, jit_options=JIT_OPTIONS)
+            compiled = compiled_expression(mesh.comm, expression, points)
             values = compiled.eval(mesh, np.arange(len(cells), dtype=np.int32))
             return values.reshape(
                 -1, compiled.value_size // self._geometry.gdim, self._geometry.gdim

@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 from fem_imf.algebra.metric import H_MINUS_1, L2
 from fem_imf.algebra.options import Options
 from fem_imf.errors import InputError
+from fem_imf.interrupts import deferring
+from fem_imf.meshfiles.saved import remember_tags
 from fem_imf.problem.energy import Energy
 from fem_imf.problem.forms import check_space
 from fem_imf.problem.masses import checked_mean
@@ -76,9 +78,11 @@ class Problem:
 
     def _lay_on_mesh(self) -> None:
         """Make `system` and `symmetries`, which are internal: the other layers work on them."""
-        with _one_thread():
+        with deferring(self.V.mesh.comm), _one_thread():
             system = self._discretize()
             self.system, self.symmetries = system, Symmetries(system, self._named)
+        for tags in system.total.form.subdomain_data().get(self.V.mesh.ufl_domain(), {}).values():
+            remember_tags(self.V.mesh, tags)
         self._vertices = self.V.mesh.geometry.x.copy()
 
     def refresh(self) -> None:
@@ -106,6 +110,6 @@ def working_on(problem: Problem) -> Iterator[System]:
     """The setting in which every task runs."""
     if not isinstance(problem, Problem):
         raise InputError(f"The first argument must be a Problem, not {type(problem).__name__}.")
-    problem.refresh()
-    with _one_thread():
+    with deferring(problem.system.comm), _one_thread():
+        problem.refresh()
         yield problem.system

@@ -17,6 +17,7 @@ from fem_imf.algebra.shifted import invert
 from fem_imf.algebra.space import Layout, Space
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import InputError, UndefinedHessian
+from fem_imf.interrupts import stop_if_interrupted
 from fem_imf.parallel import Array, dot, lasting, peak, total
 from fem_imf.problem.assembly import Assembler, Functional
 from fem_imf.problem.constraints import Constraints
@@ -154,6 +155,7 @@ class System:
         """dF."""
         functional = functional or self.total
         space, layout = self.space, self.space.layout
+        stop_if_interrupted(self.comm)
         self.load(x, functional)
         space.work.gradients += 1
         local = functional.partial(0)

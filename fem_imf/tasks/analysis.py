@@ -13,6 +13,7 @@ from fem_imf.algebra.eigen import Pairs
 from fem_imf.check.examine import examine, reported_pairs
 from fem_imf.check.verdict import Verdict
 from fem_imf.errors import require_count
+from fem_imf.problem import signature
 from fem_imf.problem.guesses import as_point
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
@@ -84,7 +85,7 @@ class Recorder:
         modes: int | None = None,
     ) -> State:
         """The record of a point. `index` overrides the verdict's own reading of pinned modes."""
-        system, settings = self._system, self.settings
+        system, settings = self._system, self.settings | {"signature": signature.of_state(point)}
         if verdict is None:
             found = {"index": -1, "index_check": UNCHECKED, "zero_modes": 0, "unresolved": 0}
             pairs, tolerance = Pairs.none(system.space), 0.0

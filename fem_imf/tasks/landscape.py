@@ -9,12 +9,13 @@ from fem_imf.errors import ConvergenceError, InputError, require_count
 from fem_imf.methods.accelerated import Accelerated, Climbing
 from fem_imf.methods.base import Diverged
 from fem_imf.methods.newton import nearest_stationary, valley_floor
-from fem_imf.output.storage import exists, load, save
+from fem_imf.output.storage import exists, save
 from fem_imf.parallel import Array
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Landscape
 from fem_imf.tasks.analysis import Recorder
 from fem_imf.tasks.catalog import Catalog
+from fem_imf.tasks.checkpoints import saved_landscape
 from fem_imf.tasks.descent import down_one_side
 from fem_imf.tasks.given import checked, given_state
 from fem_imf.tasks.progress import Progress
@@ -47,7 +48,8 @@ def explore(
         start: A stationary state, of any index.
         upward: Also climb from each state to the next index, up to this one.
         budget: The most searches to make in this call.
-        checkpoint: A file that is rewritten after each search. If it exists, the work resumes.
+        checkpoint: A file that is rewritten after each search. If it exists, the work resumes,
+            and is extended to a larger `upward`.
         verbose: Print a line for each new state, on rank 0.
 
     Raises:
@@ -59,7 +61,7 @@ def explore(
         survey = _Survey(problem, upward)
         first = given_state(problem, start, "The start")
         if checkpoint is not None and exists(system.comm, checkpoint):
-            survey.resume(load(problem, checkpoint), first)
+            survey.resume(saved_landscape(problem, checkpoint, upward), first)
         else:
             survey.add(first)
         try:
@@ -92,14 +94,21 @@ class _Survey:
         self._ways_up: dict[int, list[Guess]] = {}
         self._searches = self._failures = 0
 
-    def resume(self, saved: Any, start: CriticalPoint) -> None:
-        """Take up a saved landscape."""
-        for state in saved.states if isinstance(saved, Landscape) else ():
+    def resume(self, saved: Landscape, start: CriticalPoint) -> None:
+        """Take up a saved landscape, and plan the climbs that it was not asked for."""
+        for state in saved.states:
             found = given_state(self._problem, state, "A state in the checkpoint", state.index)
             self.catalog.append(CriticalPoint(state, found.point, found.verdict))
         if self.catalog.position(start) != 0:
             raise InputError("The checkpoint is not a landscape from this start. Use another file.")
         self.pending, self._edges = list(saved.pending), set(saved.edges)
+        self.pending += [
+            climb
+            for position, state in enumerate(saved.states)
+            for climb in ((position, state.index + 1, way) for way in range(_WAYS_UP))
+            if saved.upward <= state.index < self._upward and climb not in saved.pending
+        ]
+        self._upward = max(self._upward, saved.upward)
         self._searches, self._failures = saved.searches, saved.failures
         self._recorder.resume(saved.work)
 
@@ -200,6 +209,7 @@ class _Survey:
             self._failures,
             self._recorder.work,
             tuple(self.pending),
+            self._upward,
         )
 
 

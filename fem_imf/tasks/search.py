@@ -13,13 +13,15 @@ from fem_imf.check.verdict import Verdict
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number
 from fem_imf.methods.accelerated import Accelerated
 from fem_imf.methods.base import Diverged, Method, Run, SearchContext
-from fem_imf.output.storage import exists, load, save
+from fem_imf.output.storage import exists, save
 from fem_imf.parallel import report, together
+from fem_imf.problem import signature
 from fem_imf.problem.guesses import as_point
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Cycle, State, Step
 from fem_imf.tasks.analysis import Recorder
+from fem_imf.tasks.checkpoints import saved_search
 from fem_imf.tasks.stopping import TOLERANCE, Stopping, settle
 
 type FileName = str | os.PathLike[str]
@@ -142,7 +144,7 @@ class Search:
 
     def run(self, point: Point) -> CriticalPoint:
         """Search from a point."""
-        point = self._best = self._resumed() or point
+        point = self._best = self._resumed(point) or point
         steps, recorder = self._steps, self._recorder
 
         def record(residual: float, auxiliary: float) -> None:  # no method: no cycle to collect
@@ -208,15 +210,15 @@ class Search:
             with together(comm):
                 settings.callback(shown)
 
-    def _resumed(self) -> Point | None:
-        path, index = self._settings.checkpoint, self._settings.index
-        if path is None or not exists(self._system.comm, path):
+    def _resumed(self, guess: Point) -> Point | None:
+        path = self._settings.checkpoint
+        if path is None:
             return None
-        state = load(self._problem, path)
-        if not isinstance(state, State) or state.settings.get("index") != index:
-            raise InputError(
-                f"{path} is not the checkpoint of a search for index {index}. Use another file."
-            )
+        self._recorder.settings["guess"] = signature.of_field(guess)
+        if not exists(self._system.comm, path):
+            return None
+        state = saved_search(self._problem, path, guess, self._recorder.settings)
+        self._recorder.settings["guess"] = state.settings.get("guess", signature.of_field(guess))
         self._history = list(state.history)
         self._recorder.resume(state.work)
         if self._settings.verbose:

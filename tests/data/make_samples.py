@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 
 import fem_imf as imf
 from fem_imf import results
-from fem_imf.output.archive import VERSION
+from fem_imf.meshfiles.saved import VERSION
 from fem_imf.output.storage import save
 
 KINDS = "state", "transition", "landscape", "branch"

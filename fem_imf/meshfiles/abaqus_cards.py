@@ -1,0 +1,118 @@
+"""The syntax of an Abaqus input file, and what its element types and coordinates mean."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from fem_imf.errors import InputError
+from fem_imf.meshfiles.raw import damaged, unsupported
+from fem_imf.parallel import Array
+
+# Families of element names, each with the shape that goes with the number in the name.
+_FAMILIES = {
+    r"[DAQE]?C3D|DCC3D|EMC3D|COH3D|C?SC|CSS": {
+        4: "tetra",
+        10: "tetra",
+        6: "wedge",
+        15: "wedge",
+        8: "hexahedron",
+        20: "hexahedron",
+    },
+    r"T[23]D|DC1D|DCC1D|R2D|RB[23]D|RAX": {2: "line", 3: "line"},
+    r"CPEG|CP[SE]|[DA]?CG?AX|ACAX|[DA]C2D|DCC2D|EMC2D|COH2D|COHAX|S?F?M3D|R3D|D?S|STRI": {
+        3: "triangle",
+        6: "triangle",
+        4: "quad",
+        8: "quad",
+        9: "quad",
+    },
+}
+_BEAMS = {"1": 2, "2": 3, "3": 2}
+#: Point masses, springs and connectors. They fill no space, so they are passed over.
+DISCRETE = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN[23]D|DCOUP|GAP|JOINTC")
+
+
+class Card(NamedTuple):
+    """A keyword in capitals, its options, and the words of its data lines."""
+
+    keyword: str
+    options: dict[str, str]
+    rows: list[list[str]]
+
+
+def cards(text: str) -> Iterator[Card]:
+    """Each card of a file."""
+    text = re.sub(r"(?m)^[ \t]*\*\*.*\n?", "", text)
+    for card in re.split(r"(?m)^[ \t]*\*", text)[1:]:
+        head, *lines = card.split("\n")
+        # A comma continues the keyword line, though some writers leave one ahead of the data.
+        while head.rstrip().endswith(",") and lines and _holds_options(lines[0]):
+            head += lines.pop(0)
+        keyword, *words = _words(head)
+        pairs = (word.partition("=") for word in words)
+        options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
+        rows = ([word.strip().strip('"') for word in _words(line.rstrip(", \t"))] for line in lines)
+        yield Card(" ".join(keyword.upper().split()), options, [r for r in rows if r != [""]])
+
+
+def _words(line: str) -> list[str]:
+    return re.split(r',(?=(?:[^"]*"[^"]*")*[^"]*$)', line) if '"' in line else line.split(",")
+
+
+def _holds_options(line: str) -> bool:
+    return "=" in line or bool(re.match(r"(?i)\s*(generate|internal|unsorted)\s*(,|$)", line))
+
+
+def reals(words: list[str], count: int) -> list[float]:
+    """So many numbers. One that is blank or missing is zero, and an exponent may be a D."""
+    return [float(word.upper().replace("D", "E") or 0) for word in [*words, *[""] * count][:count]]
+
+
+def coordinates(card: Card) -> Array:
+    """The Cartesian coordinates of the nodes on a card."""
+    x, system = np.array([reals(row[1:], 3) for row in card.rows]), card.options.get("SYSTEM", "R")
+    if system.upper() == "R":
+        return x
+    if system.upper() not in ("C", "S"):
+        raise InputError(f"its nodes are in SYSTEM={system}. Give them in R, C or S.")
+    radius, turn, height = x[:, 0], np.radians(x[:, 1]), x[:, 2]
+    if system.upper() == "S":  # the second angle rises from the plane
+        radius, height = radius * np.cos(np.radians(height)), radius * np.sin(np.radians(height))
+    return np.column_stack([radius * np.cos(turn), radius * np.sin(turn), height])
+
+
+def placed(points: Array, rows: list[list[str]]) -> Array:
+    """The points of an instance: moved by its first line, then turned about the second's axis."""
+    points = points + reals(rows[0] if rows else [], 3)
+    if len(rows) < 2 or not (turn := reals(rows[1], 7))[6]:
+        return points
+    origin, axis = np.array(turn[:3]), np.subtract(turn[3:6], turn[:3])
+    rotation = Rotation.from_rotvec(np.radians(turn[6]) * axis / np.linalg.norm(axis))
+    return origin + rotation.apply(points - origin)
+
+
+def elements(card: Card) -> tuple[str, Array, Array]:
+    """The shape, the element numbers and the node numbers on a card."""
+    name = card.options.get("TYPE", "").upper()
+    shape, width = _element_type(name)
+    numbers = np.array([word for row in card.rows for word in row if word], dtype=np.int64)
+    if shape == "line" and {len(row) for row in card.rows} == {width + 2}:  # and one to orient it
+        numbers = numbers.reshape(-1, width + 2)[:, :-1].ravel()
+    if len(numbers) % (1 + width):
+        raise damaged(f"an element of type {name} does not have {width} nodes")
+    table = numbers.reshape(-1, 1 + width)
+    nodes = table[:, [1, 3, 2]] if (shape, width) == ("line", 3) else table[:, 1:]
+    return shape, table[:, 0], nodes
+
+
+def _element_type(name: str) -> tuple[str, int]:
+    if beam := re.match(r"(?:B[23]|PIPE[23]|SAX(?!A)|MAX)([123])", name):
+        return "line", _BEAMS[beam[1]]
+    for family, shapes in _FAMILIES.items():
+        match = re.match(rf"(?:{family})(\d+)", name.replace("STRI65", "STRI6"))
+        if match and int(match[1]) in shapes:
+            return shapes[int(match[1])], int(match[1])
+    raise unsupported(f"elements of type {name}")

@@ -1,0 +1,67 @@
+"""Calls FFCx's compiler, so that a run which is killed in it does not block the next.
+
+FFCx claims a form by creating its C file, and others wait for that to be compiled, whether or not
+the claimant is alive. Here a run first takes a file lock, which dies with it. A claim that is met
+while the lock is held must therefore be stale.
+"""
+
+import fcntl
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem, jit
+
+from fem_imf.parallel import Array, Comm
+
+_PATIENCE = 300  # seconds to wait for another process, where there is no lock to say that it lives
+_OPTIONS: dict[str, Any] = {}
+if jit.get_options()["cffi_extra_compile_args"] == ["-O2", "-g0"]:  # the user has chosen none
+    # Reordering sums lets the kernels vectorise. NaN and infinity keep their meaning.
+    _FLAGS = "-O3 -g0 -fassociative-math -fno-signed-zeros -fno-trapping-math"
+    _OPTIONS["cffi_extra_compile_args"] = _FLAGS.split()
+
+
+def compiled_form(comm: Comm, form: Any) -> Any:
+    """`fem.form`. Collective."""
+    return _guarded(comm, form.signature()[:2], lambda options: fem.form(form, jit_options=options))
+
+
+def compiled_expression(comm: Comm, expression: Any, points: Array) -> Any:
+    """`fem.Expression`. Collective."""
+    return _guarded(
+        comm,
+        "expressions",
+        lambda given: fem.Expression(expression, points, comm, jit_options=given),
+    )
+
+
+def _guarded(comm: Comm, key: str, build: Callable[[dict[str, Any]], Any]) -> Any:
+    """Rank 0 compiles, and the others load what it has made."""
+    with _lock(key, wanted=comm.rank == 0) as locked:
+        options = _OPTIONS | {"timeout": 1 if locked else _PATIENCE}
+        try:
+            return build(options)
+        except (TimeoutError, RuntimeError) as error:
+            claim = re.search(r"timed out.* remove (.*\.c)\)", str(error)) if locked else None
+            if claim:
+                Path(claim[1]).unlink(missing_ok=True)
+            if not comm.bcast(bool(claim)):
+                raise
+        return build(options)
+
+
+@contextmanager
+def _lock(key: str, *, wanted: bool) -> Iterator[bool]:
+    """Wait for a lock in the cache, and say whether it is held. Not every file system has them."""
+    with ExitStack() as stack:
+        try:
+            if wanted:
+                folder = Path(jit.get_options()["cache_dir"], "fem_imf-locks")
+                folder.mkdir(parents=True, exist_ok=True)
+                fcntl.flock(stack.enter_context(open(folder / key, "a")), fcntl.LOCK_EX)
+        except OSError:
+            wanted = False
+        yield wanted

@@ -1,0 +1,54 @@
+"""Opens a checkpoint, if it is from this problem and this call."""
+
+from typing import Any
+
+from fem_imf.errors import InputError, warn
+from fem_imf.output.files import FileName
+from fem_imf.output.storage import load_and_compare
+from fem_imf.problem import signature
+from fem_imf.problem.guesses import as_point
+from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem
+from fem_imf.results import Landscape, State
+
+_CURE = "Use another file, or delete this one to start afresh."
+
+
+def saved_search(problem: Problem, path: FileName, guess: Point, call: dict[str, Any]) -> State:
+    """The last iterate of the search with this guess, and with the settings in `call`."""
+    state, changes = load_and_compare(problem, path)
+    if not isinstance(state, State) or state.settings.get("index") != call["index"]:
+        raise InputError(
+            f"{path} is not the checkpoint of a search for index {call['index']}. {_CURE}"
+        )
+    last = signature.of_field(as_point(problem.system, state))
+    if not signature.agree(last, call["guess"]):  # which says in so many words to go on
+        if "guess" not in state.settings:  # format 1
+            first = state.history[0].energy if state.history else guess.energy
+            if abs(first - guess.energy) > 1e-6 * abs(first):
+                changes = changes or f"its guess had the energy {first:.8g}, not {guess.energy:.8g}"
+        elif not signature.agree(state.settings["guess"], call["guess"]):
+            raise InputError(
+                f"{path} is the checkpoint of a search from another guess. {_CURE} To go on with "
+                "that search, give load(problem, path) as the guess."
+            )
+    if not changes and state.settings.get("method") != call["method"]:
+        changes = f"the method was {state.settings.get('method')} and is {call['method']}"
+    if changes:
+        warn(
+            f"{path} is the checkpoint of another problem or call: {changes}. This search goes on "
+            "from its field, and `history` begins with its cycles."
+        )
+    return state
+
+
+def saved_landscape(problem: Problem, path: FileName, upward: int) -> Landscape:
+    """What `explore` has found so far."""
+    saved, changes = load_and_compare(problem, path)
+    if not isinstance(saved, Landscape):
+        raise InputError(f"The checkpoint {path} is not a landscape from this start. {_CURE}")
+    if changes:
+        raise InputError(f"{path} is the landscape of another problem: {changes}. {_CURE}")
+    if saved.upward > upward:
+        warn(f"{path} was explored with upward={saved.upward}, which stands in place of {upward}.")
+    return saved
