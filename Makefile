@@ -13,16 +13,19 @@ IMAGE ?= fem-imf
 GMSH := build/gmsh/bin/gmsh
 UV := build/uv/bin/uv
 
-.PHONY: demo test test-parallel lint venv paper benchmark wheel-check git-check meshes lock \
+.PHONY: demo test test-slow test-parallel lint venv paper benchmark wheel-check git-check meshes lock \
 	docker docker-no-engine
 
 demo: $(READY)
 	$(MPIRUN) -n 2 python demos/landau_brazovskii.py --output "$(OUTPUT)" $(ARGS)
 
 test: $(READY)
-	$(RUN) python -m pytest --numprocesses 2 $(ARGS)
+	$(RUN) python -m pytest --numprocesses 2 -m "not slow" $(ARGS)
 	$(MPIRUN) -n 2 python -m pytest -m "not serial and not slow" --one-variant $(ARGS)
 	$(SHARE_CORES) $(MPIRUN) -n 3 python -m pytest -m "ranks3" $(ARGS)
+
+test-slow: $(READY)
+	$(RUN) python -m pytest --numprocesses 2 -m slow $(ARGS)
 
 test-parallel: TIMEOUT = 3000
 test-parallel: $(READY)

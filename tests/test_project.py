@@ -96,12 +96,14 @@ def test_landau_brazovskii_demo(tmp_path):
     assert (tmp_path / "landau_brazovskii.pvd").exists()
 
 
+@pytest.mark.slow
 def test_localised_nucleus_demo(tmp_path):
     """A quarter of the paper's box is too small for a patch, and has a quarter of its barrier."""
     text = demo("localised_nucleus", tmp_path, "--size", "0.5")
     assert numbers("barrier", text) == pytest.approx([(LB_SADDLE - LAMELLAE) / 4], rel=0.02)
 
 
+@pytest.mark.slow
 def test_one_dimensional_demos(tmp_path):
     assert numbers("Neumann: saddle energy", demo("allen_cahn", tmp_path)) == [0.09428]
     nucleus = numbers("Neumann: saddle energy", demo("cahn_hilliard", tmp_path))
@@ -119,6 +121,7 @@ def test_wetting_demo(tmp_path):
     assert end == pytest.approx(-start)
 
 
+@pytest.mark.slow
 def test_constriction_demo(tmp_path):
     """The barrier is a flat wall across a unit block, of tension 2√2 κ/3."""
     text = demo("constriction", tmp_path)
@@ -126,6 +129,7 @@ def test_constriction_demo(tmp_path):
     assert "1 other minimum" in text
 
 
+@pytest.mark.slow
 def test_nematic_demo(tmp_path):
     """The diagonal states are mirror images, and so are the saddles beside the rotated one."""
     text = demo("nematic_well", tmp_path)
