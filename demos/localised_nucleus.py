@@ -5,7 +5,6 @@ In a box twice as long each way as Gu and Zhou's, the uniform way between the tw
 """
 
 import argparse
-import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -28,8 +27,7 @@ energy = imf.models.LandauBrazovskii(tau=-0.15, gamma=0.25, xi=1.0)
 problem = imf.Problem(V, energy, metric="H-1", mean=0.0, periodic=np.diag(sides))
 
 # The patch slides over the pattern at next to no cost, so the signs of two eigenvalues are not
-# known. The printed state shows them.
-warnings.filterwarnings("ignore", "The eigenvalues .* are unresolved", imf.ResultWarning)
+# known, and there is a warning.
 transition = imf.escape(problem, lambda x: np.cos(x[1]), tries=2)
 if box.comm.rank == 0:
     print(transition, transition.saddle, sep="\n")

@@ -99,6 +99,11 @@ def test_sets_from_sets_and_surfaces(read):
     assert [extent(data.ds(name)) for name in ("Skin", "Start", "Union")] == [3, 1, 4]
 
 
+def test_keywords_with_blanks_and_options_cut_short(read):
+    data = read(assembly("*N SET, NS=Ends, INST=One, GEN\n1, 6, 5"), "m.inp")
+    assert held(data, "Ends") == {(0, 0), (2, 1)}
+
+
 def test_instances_are_moved_and_then_turned(read):
     second = '*Instance, name=Two, part="a, b"\n0., -5., 0.\n*End Instance'
     data = read(assembly(second, placement="1., 0., 0.\n1., 0., 0., 1., 0., 1., 90.\n"), "m.inp")
@@ -119,8 +124,9 @@ def test_cylindrical_and_spherical_nodes(read):
     ("line", "named"),
     [
         ('*Instance, name=Two, part="a, b"\n2., 0., 0.\n*End Instance', r"touch .* \(2, 0"),
+        ("*Nset, nset=a, instance=One, novel=1\n1", "option NOVEL of its"),
         ("*Tie, name=glue\na, b", r"\*TIE"),
-        ("*Surface, name=inside\nOne.Body, INTERIOR", "inside is no group, since INTERIOR"),
+        ("*Surface, name=inside\nOne.Body, INTERIOR", "inside is left empty, since INTERIOR"),
     ],
 )
 def test_what_abaqus_would_read_otherwise_is_named(read, line, named):
@@ -225,6 +231,14 @@ def test_offsets_and_slabs_and_what_is_not_read(read):
             read(xdmf(more=more), "m.xdmf")
     with pytest.raises(imf.InputError, match="Order"):
         read(xdmf('Order="0 2 1"'), "m.xdmf")
+
+
+def test_only_the_first_time_is_read(read):
+    first, later = (xdmf(more=attribute("a", n)).split("Domain>")[1][:-2] for n in (1, 2))
+    series = f'<Grid GridType="Collection" CollectionType="Temporal">{first}{later}</Grid>'
+    data = read(f"<Xdmf><Domain>{series}</Domain></Xdmf>", "m.xdmf")
+    with pytest.raises(imf.InputError, match=r"It has: tag 1\."):
+        data.dx(2)
 
 
 # Medit
@@ -361,6 +375,23 @@ def test_exodus_blocks_side_sets_and_node_sets(read, in_hdf5, kind, skip):
     assert held(data, "right") == held(data, 1) == {(2, 0), (2, 1), (2, 2)}
     assert held(data, "nodes:1", 2) == {(0, 2), (0.5, 2), (1, 2)}
     assert held(data, 2, 2) == {(0, 0), (0.5, 0), (1, 0), (2, 2)}
+
+
+def test_exodus_blocks_and_sets_with_one_name_or_number_stay_apart(read):
+    arrays = {
+        "coord": np.array([*NODES.values()], float).T[:2],
+        "eb_prop1": [1, 2],
+        "eb_names": names("foot", "bar"),
+        "connect1": [[1, 2, 5, 4], [2, 3, 6, 5]],
+        "connect2": [[4, 5]],
+        "ss_prop1": [2],
+        "ss_names": names("foot"),
+        "elem_ss1": [2],
+        "side_ss1": [1],
+    }
+    data = read(exodus(arrays, {"connect1": "QUAD4", "connect2": "BAR2"}), "m.e")
+    assert held(data, "foot") == held(data, 2) == {(1, 0), (2, 0)}
+    assert (held(data, "bar"), extent(data.dx("foot"))) == ({(0, 1), (1, 1)}, 2)
 
 
 def test_exodus_as_vtk_writes_and_reads_it(tmp_path):

@@ -12,7 +12,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_imf.errors import InputError
-from fem_imf.meshfiles.abaqus_cards import DISCRETE, Card, cards, coordinates, elements, placed
+from fem_imf.meshfiles.abaqus_cards import (
+    DISCRETE,
+    Card,
+    cards,
+    coordinates,
+    elements,
+    placed,
+    unknown_options,
+)
 from fem_imf.meshfiles.cells import outer_sides
 from fem_imf.meshfiles.raw import (
     NO_TAG,
@@ -21,6 +29,7 @@ from fem_imf.meshfiles.raw import (
     NodeSet,
     Numbering,
     RawMesh,
+    Role,
     damaged,
     sides_of,
 )
@@ -34,7 +43,7 @@ _FACES = {
     "hexahedron": ["0123", "4765", "0451", "1562", "2673", "3740"],
 }
 _GENERATING = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "IMPERFECTION"}
-_GENERATING |= {"SYMMETRIC MODEL GENERATION", "PARAMETER SHAPE VARIATION"}
+_GENERATING |= {"SYMMETRICMODELGENERATION", "PARAMETERSHAPEVARIATION"}
 _JOINING = {"TIE", "MPC", "EQUATION"}
 _NONE = np.empty(0, np.int64)
 
@@ -86,6 +95,11 @@ def parse_abaqus(text: str) -> RawMesh:
             )
     model = _Model(list(_scopes(every)))
     raw = model.raw
+    raw.notes += [
+        f"the option {option} of its *{card.keyword} was not read. Check that it is not needed."
+        for card in every
+        for option in unknown_options(card)
+    ]
     if joining := sorted(_JOINING.intersection(card.keyword for card in every)):
         raw.notes.append(
             f"its *{', *'.join(joining)} was not read, so nodes that it joins stay apart. Merge "
@@ -117,7 +131,7 @@ def _scopes(every: list[Card]) -> Iterator[_Scope]:
                     "it with its parts, or as a flat input file."
                 )
             instances.append(current := _Scope(card.options["NAME"], [*part.cards], card.rows))
-        elif card.keyword in ("END PART", "END INSTANCE"):
+        elif card.keyword in ("ENDPART", "ENDINSTANCE"):
             current = assembly
         else:
             current.cards.append(card)
@@ -202,8 +216,9 @@ class _Model:
                     if (part, key) in owner.sets:
                         scope.add(part, name, [*owner.sets[part, key]])
         elif unread or kind not in ("NODE", "ELEMENT"):
+            scope.add("SURFACE", name, [])
             self.raw.notes.append(
-                f"its surface {name} is no group, since {min(unread, default=kind)} is not read. "
+                f"its surface {name} is left empty, since {min(unread, default=kind)} is not read. "
                 "If you need it, define it by the faces of elements."
             )
         elif kind == "NODE":
@@ -240,8 +255,8 @@ class _Model:
             owner = self._scopes[name]
             if not len(owner.numbers[kind]) and len(self._scopes) == 2:
                 owner = next(iter(self._scopes.values()))
-            if kind == "NSET":
-                Numbering(owner.numbers[kind])(np.array(own))  # refuses a node that is not there
+            if kind == "NSET" and len(missing := np.setdiff1d(own, owner.numbers[kind])):
+                self.raw.notes.append(f"node {missing[0]} is in a set, but is never defined.")
             members.append(owner.indices(kind, np.array(own)))
         return np.concatenate(members)
 
@@ -286,11 +301,11 @@ class _Model:
                 raw.blocks += blocks
                 # CAE gives a set on an edge or a face the elements beside it, too.
                 nodes = np.concatenate([_NONE, *scope.sets.get(("NSET", key), [])])
-                beside = kind == "ELSET" and ("NSET", key) in scope.sets
-                beside = beside and not all(np.isin(b.nodes, nodes).all() for b in blocks)
-                beside |= kind == "ELSET" and ("SURFACE", key) in scope.sets
+                role: Role = "beside" if kind == "ELSET" and ("SURFACE", key) in scope.sets else ""
+                if kind == "ELSET" and len(nodes):
+                    role = "region" if all(np.isin(b.nodes, nodes).all() for b in blocks) else role
                 raw.names += [
-                    Name(name, dim, tag, "beside" if beside else "", listed=not i)
+                    Name(name, dim, tag, role, listed=not i)
                     for i, name in enumerate(names)
                     for dim in sorted({block.dim for block in blocks})
                 ]

@@ -1,7 +1,7 @@
 """The syntax of an Abaqus input file, and what its element types and coordinates mean."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -30,13 +30,21 @@ _FAMILIES = {
         9: "quad",
     },
 }
+_OPTIONS = {
+    "NODE": "NSET SYSTEM INPUT",
+    "ELEMENT": "TYPE ELSET INPUT",
+    "NSET": "NSET ELSET GENERATE INSTANCE INTERNAL UNSORTED INPUT",
+    "ELSET": "ELSET GENERATE INSTANCE INTERNAL UNSORTED INPUT",
+    "SURFACE": "NAME TYPE COMBINE CROP INTERNAL PROPERTY TRIM",
+    "INSTANCE": "NAME PART INSTANCE LIBRARY",
+}
 _BEAMS = {"1": 2, "2": 3, "3": 2}
 #: Point masses, springs and connectors. They fill no space, so they are passed over.
 DISCRETE = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN[23]D|DCOUP|GAP|JOINTC")
 
 
 class Card(NamedTuple):
-    """A keyword in capitals, its options, and the words of its data lines."""
+    """A keyword in capitals and without blanks, its options, and the words of its data lines."""
 
     keyword: str
     options: dict[str, str]
@@ -52,10 +60,30 @@ def cards(text: str) -> Iterator[Card]:
         while head.rstrip().endswith(",") and lines and _holds_options(lines[0]):
             head += lines.pop(0)
         keyword, *words = _words(head)
-        pairs = (word.partition("=") for word in words)
-        options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-        rows = ([word.strip().strip('"') for word in _words(line.rstrip(", \t"))] for line in lines)
-        yield Card(" ".join(keyword.upper().split()), options, [r for r in rows if r != [""]])
+        keyword = _spelt_out(keyword, _OPTIONS)
+        options = {
+            _spelt_out(key, _OPTIONS.get(keyword, "").split()): value.strip().strip('"')
+            for key, _, value in (word.partition("=") for word in words if word.strip())
+        }
+        rows = [
+            [word.strip().strip('"') for word in _words(line.rstrip(", \t"))]
+            for line in lines
+            if line.strip(" \t" if keyword == "INSTANCE" else ", \t")  # a blank shift is zero
+        ]
+        yield Card(keyword, options, rows)
+
+
+def unknown_options(card: Card) -> list[str]:
+    """The options of a keyword that makes the mesh or a group, whose meaning is not known."""
+    known = _OPTIONS.get(card.keyword)
+    return [option for option in card.options if known and option not in known.split()]
+
+
+def _spelt_out(word: str, known: Iterable[str]) -> str:
+    """Blanks and case do not matter, and a word may be cut short while it stays unique."""
+    word = "".join(word.upper().split())
+    fitting = [full for full in known if word and full.startswith(word)]
+    return fitting[0] if len(fitting) == 1 else word
 
 
 def _words(line: str) -> list[str]:
@@ -63,7 +91,7 @@ def _words(line: str) -> list[str]:
 
 
 def _holds_options(line: str) -> bool:
-    return "=" in line or bool(re.match(r"(?i)\s*(generate|internal|unsorted)\s*(,|$)", line))
+    return "=" in line or bool(re.match(r"(?i)\s*(gen[erat]*|internal|unsorted)\s*(,|$)", line))
 
 
 def reals(words: list[str], count: int) -> list[float]:
@@ -98,6 +126,8 @@ def elements(card: Card) -> tuple[str, Array, Array]:
     """The shape, the element numbers and the node numbers on a card."""
     name = card.options.get("TYPE", "").upper()
     shape, width = _element_type(name)
+    if any("." in word for row in card.rows for word in row):
+        raise InputError(f"an element of type {name} joins instances. Write it as a flat file.")
     numbers = np.array([word for row in card.rows for word in row if word], dtype=np.int64)
     if shape == "line" and {len(row) for row in card.rows} == {width + 2}:  # and one to orient it
         numbers = numbers.reshape(-1, width + 2)[:, :-1].ravel()

@@ -117,19 +117,29 @@ class MeshData:
     def _present(self, dim: int) -> set[int]:
         return self._groups[dim].present if dim in self._groups else set()
 
+    def _named(self, name: str, dims: Sequence[int], *, fixing: bool) -> list[tuple[int, int]]:
+        """Where a node set shares a name, it is the one that is fixed, and the last measured."""
+        own = [n for n in self._names if n.name == name and n.role != "shares"]
+        if fixing and any(n.role == "nodes" for n in own):
+            own = [n for n in own if n.role in ("nodes", "region")]
+        elif fixing:
+            own = [n for n in own if n.role != "beside"]
+        elif any(n.role != "nodes" and n.dim in dims for n in own):
+            own = [n for n in own if n.role != "nodes"]
+        return [(n.dim, n.tag) for n in own]
+
     def _find(
         self, name: object, dims: Sequence[int], what: str, *, fixing: bool = False
     ) -> list[tuple[int, int]]:
         """The (dimension, tag) of what a name stands for; of a tag, in the first of `dims`."""
-        hint, ignored = "", ("shares", "beside") if fixing else ("shares",)
+        hint = ""
         if isinstance(name, str):
-            key = unicodedata.normalize("NFC", name)
-            named = [(n.dim, n.tag) for n in self._names if n.name == key and n.role not in ignored]
+            named = self._named(unicodedata.normalize("NFC", name), dims, fixing=fixing)
             found = [(dim, tag) for dim, tag in named if dim in dims and tag in self._present(dim)]
             if any(dim in dims for dim, _ in named):
                 hint = (
-                    " The file has that name, but no part of the mesh is in the group. (Gmsh "
-                    "empties all groups when it writes format 2.2 with SaveAll: use format 4.1.)"
+                    " The file has that name, but no part of the mesh is in the group. (If it is "
+                    "from Gmsh: format 2.2 with SaveAll empties all groups, so use format 4.1.)"
                 )
             elif named:
                 hint = f" That group has dimension {named[-1][0]}, not {dims[0]}."
@@ -137,7 +147,7 @@ class MeshData:
             found = [(dim, int(name)) for dim in dims if int(name) in self._present(dim)][:1]
             own = [n for n in self._names if [(n.dim, n.tag)] == found]
             if fixing and (sets := [n.name for n in own if n.role == "nodes"]):
-                return self._find(sets[0], dims, what, fixing=True)
+                return self._find(sets[-1], dims, what, fixing=True)
             if sharing := [f"'{n.name}:{name}'" for n in own if n.role == "shares"]:
                 warn(f"The tag {name} stands for all of {', '.join(sharing)}. Name one, or all.")
         else:

@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import h5py
@@ -17,6 +18,7 @@ from fem_imf.meshfiles.raw import (
     Name,
     NodeSet,
     RawMesh,
+    Role,
     damaged,
     decode,
     sides_of,
@@ -58,24 +60,30 @@ def parse_exodus(data: bytes) -> RawMesh:
         raise InputError("it is netCDF, but has no coordinates. Export the mesh as Exodus II.")
     raw = RawMesh(np.transpose(axes or arrays["coord"]), [])
     raw.notes += [note for name, note in _NOT_READ.items() if name in arrays]
-    blocks = []
-    for i, tag, name in _entries(arrays, "eb", "connect"):
-        kind = types[f"connect{i}"]
-        blocks.append((kind, _block(kind, arrays[f"connect{i}"].astype(np.int64) - 1, tag)))
-        raw.blocks.append(blocks[-1][1])
-        raw.names += [Name(name, blocks[-1][1].dim, tag)] * bool(name)
-    side_sets = [
-        (arrays[f"elem_ss{i}"].astype(np.int64) - 1, arrays[f"side_ss{i}"], tag, name)
-        for i, tag, name in _entries(arrays, "ss", "elem_ss")
+    tables, sets = list(_entries(arrays, "eb", "connect")), list(_entries(arrays, "ss", "elem_ss"))
+    blocks = [
+        (types[key], _block(types[key], arrays[key].astype(np.int64) - 1, tag))
+        for key, tag in ((f"connect{i}", tag) for i, tag, _ in tables)
     ]
-    highest = max((sides.max() for _, sides, _, _ in side_sets), default=0)
-    for elements, sides, tag, name in side_sets:
-        found = list(_side_set(raw, blocks, elements, sides, tag, highest))
+    # Blocks and side sets are numbered apart. A number means the cells, or else the sides.
+    tdim = max((block.dim for _, block in blocks), default=0)
+    for (_, block), (_, tag, name) in zip(blocks, tables, strict=True):
+        own = raw.private_tag() if block.dim < tdim and any(tag == s[1] for s in sets) else tag
+        raw.blocks.append(replace(block, tags=np.full(len(block.nodes), own)))
+        role: Role = "beside" if any(name == s[2] for s in sets) else ""
+        raw.names.append(Name(name or f"block:{tag}", block.dim, own, role, bool(name)))
+    highest = max((arrays[f"side_ss{i}"].max() for i, _, _ in sets), default=0)
+    for i, tag, name in sets:
+        elements = arrays[f"elem_ss{i}"].astype(np.int64) - 1
+        found = list(_side_set(raw, blocks, elements, arrays[f"side_ss{i}"], tag, highest))
         if sum(len(block.nodes) for block in found) != len(elements):
             raise damaged(f"side set {tag} has an element or a side that does not exist")
-        raw.blocks += found
-        for dim in sorted({block.dim for block in found}):
-            raw.names.append(Name(name or f"sides:{tag}", dim, tag, listed=bool(name)))
+        for block in found:
+            own = (
+                raw.private_tag() if block.dim == tdim and any(tag == t[1] for t in tables) else tag
+            )
+            raw.blocks.append(replace(block, tags=np.full(len(block.nodes), own)))
+            raw.names.append(Name(name or f"sides:{tag}", block.dim, own, listed=bool(name)))
     for i, tag, name in _entries(arrays, "ns", "node_ns"):
         nodes = arrays[f"node_ns{i}"].astype(np.int64) - 1
         if not 0 <= nodes.min() <= nodes.max() < len(raw.points):

@@ -126,7 +126,9 @@ def _mesh(tables: list[tuple[str, Array]]) -> RawMesh:
     values = np.unique(references)
     if len({block.dim for block in raw.blocks}) == 1 and 1 < len(values) <= _MOST_NODE_SETS:
         raw.node_sets = [
-            NodeSet([f"vertices:{v:g}"], np.flatnonzero(references == v), raw.private_tag(), False)
+            NodeSet(
+                [f"vertices:{v:.0f}"], np.flatnonzero(references == v), raw.private_tag(), False
+            )
             for v in values
         ]
     return raw

@@ -15,6 +15,8 @@ NO_TAG = -1
 #: Tags from here on are not the file's. They stand for groups that have only a name.
 PRIVATE = 2**30
 
+type Role = Literal["", "nodes", "region", "beside", "shares"]
+
 # The dimension and the number of corners of each shape, under meshio's names.
 SHAPES = {
     "vertex": (0, 1),
@@ -60,16 +62,16 @@ class Name(NamedTuple):
     """The name of the group with this dimension and tag. A name may stand for several.
 
     Attributes:
-        role: "nodes" for the parts of a node set, which are fixed together. "beside" for cells
-            that only touch the nodes or facets of their name, and are not fixed with them.
-            "shares" is no name: it says that this set of tags is one of several to use the tag.
+        role: "nodes" for the parts of a node set. If a name has these, they are what is fixed,
+            with any "region" of cells that they fill. Cells "beside" the facets of their name are
+            not fixed with them. "shares" is no name: several sets of tags use this tag.
         listed: Whether it is among the `physical_groups`, and not only a way to refer to one.
     """
 
     name: str
     dim: int
     tag: int
-    role: Literal["", "nodes", "beside", "shares"] = ""
+    role: Role = ""
     listed: bool = True
 
 

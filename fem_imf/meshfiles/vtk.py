@@ -57,7 +57,7 @@ def parse_vtk(data: bytes, path: Path) -> RawMesh:
         markup, mark, appended = data.partition(b"<AppendedData")
         text = re.sub(r"<\?xml.*?\?>", "", decode(markup), count=1)
         data, pieces = text.encode() + mark + appended, text.count("<Piece")
-        if not data.rstrip().endswith(b"</VTKFile>"):
+        if b"</VTKFile>" not in data:
             raise damaged("it has no closing </VTKFile>")
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh" + suffix)

@@ -47,6 +47,9 @@ def parse_xdmf(data: bytes, folder: Path) -> RawMesh:
     root = ElementTree.fromstring(data)
     if other := next((e.get("href") for e in root.iter() if e.get("href")), None):
         raise InputError(f"it includes {other}. Paste that in, or read it on its own.")
+    for series in root.findall(".//Grid[@CollectionType='Temporal']"):
+        for later in series.findall("Grid")[1:]:
+            series.remove(later)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometry = root.find(".//Geometry")
     if not grids or geometry is None:
@@ -64,6 +67,13 @@ def parse_xdmf(data: bytes, folder: Path) -> RawMesh:
         raise InputError(f"its geometry is of type {layout}. Export it as an unstructured grid.")
 
     raw = RawMesh(points, [])
+    for grid in (grid for grid in root.iter("Grid") if grid not in grids):
+        for attribute in grid.findall("Attribute[@Center='Cell']"):
+            if any("Int" in kind for item in attribute for kind in item.attrib.values()):
+                raw.notes.append(
+                    f"the cell array {attribute.get('Name')} is in a grid with no Topology of its "
+                    "own, and makes no groups. Move it into the mesh's grid if it should."
+                )
     mesh_tags: dict[str, list[Block]] = defaultdict(list)
     for grid in grids:
         own = _geometry(grid, root)
@@ -72,7 +82,7 @@ def parse_xdmf(data: bytes, folder: Path) -> RawMesh:
             continue
         if grid.find("Set") is not None:
             raw.notes.append("its Set elements were not read. Give groups as a cell Attribute.")
-        topology = grid.findall("Topology")[0]
+        topology = _resolve(grid.findall("Topology")[0], root)
         if topology.get("Order") or topology.find("DataItem") is None:
             raise InputError(
                 "its Topology is structured, or has an Order. Export it as an unstructured grid."
@@ -132,7 +142,7 @@ def _source(geometry: Element, root: Element) -> list[list[str]]:
 
 
 def _resolve(item: Element, root: Element) -> Element:
-    """The data item that this one refers to, or itself."""
+    """The element that this one refers to, or itself."""
     reference = item.get("Reference")
     if reference is None:
         return item
@@ -179,9 +189,10 @@ def _cells(topology: Element, numbers: Array) -> Iterator[tuple[str, Array, Arra
     shape = next((shape for key, shape in _SHAPE_PREFIXES.items() if name.startswith(key)), None)
     if shape is None:
         raise unsupported(f"cells of type {name}")
-    if numbers.ndim == 1:
-        width = re.sub(r"\D", "", name) or topology.get("NodesPerElement") or SHAPES[shape][1]
-        numbers = numbers.reshape(-1, int(width))
+    width = int(re.sub(r"\D", "", name) or topology.get("NodesPerElement") or SHAPES[shape][1])
+    if name == "polyline" and max(width, numbers.shape[-1] * (numbers.ndim == 2)) > 2:
+        raise unsupported("polylines of several pieces")
+    numbers = numbers.reshape(-1, width)
     yield shape, numbers, np.arange(len(numbers))
 
 
