@@ -9,7 +9,7 @@ from adversary import Trial, trial
 # All families and tasks, on six compiled energies. A change to the generator calls for new ones.
 SEEDS = [
     *[2, 6, 8, 17, 27, 46, 54, 62, 71, 95, 109, 120, 172],
-    *[207, 323, 348, 397, 403, 416, 418, 513, 1564, 4364, 6026],
+    *[207, 323, 348, 397, 403, 416, 418, 513, 1564, 4364, 6026, 100390, 100568],
 ]
 SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED = 71, 237, 403
 

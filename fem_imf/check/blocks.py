@@ -20,6 +20,7 @@ from fem_imf.problem.scale import curvature
 _MOST_ITERATIONS = 5000
 _MOST_TIGHTENINGS = 4
 _SETTLED = 1e-7  # the relative fall in an iteration at which an eigenvalue has converged
+_GUARD = 1e-5  # the same, for the first that is not wanted
 _RESTART = 8  # basis vectors for each pair and field
 
 
@@ -92,7 +93,7 @@ def reweighted_pairs(point: Point, metric: Metric, start: Array, count: int) -> 
     system, hessian = point.system, point.hessian
     inverse, basis = approximate(hessian, 0.0, metric), _BasisByField(hessian, metric)
     block = np.vstack([start, system.soft_noise(inverse, point.scale.metric, range(count + 1))])
-    before = np.full(count, np.inf)
+    before = np.full(count + 1, np.inf)
     for _ in range(_MOST_ITERATIONS // 10):
         basis.extend(block)
         values, mix = _graded_eigh(dot(system.comm, basis.vectors, basis.images))
@@ -100,10 +101,12 @@ def reweighted_pairs(point: Point, metric: Metric, start: Array, count: int) -> 
         values, mix = values[lowest], mix[:, lowest].T
         pairs = Pairs(values, mix @ basis.vectors)
         allowed = _SETTLED * abs(values) + hessian.round_off(pairs.vectors)
-        if np.all(before - values[:count] <= allowed[:count]):
+        # One more pair has to settle too, or it might yet sink below the last that is wanted.
+        allowed[count:] += _GUARD * abs(values[count:])
+        if np.all(before[: len(values)] - values <= allowed):
             return pairs[:count]
         residuals = mix @ basis.images - values[:, None] * (mix @ basis.rows)
-        before, block = values[:count], each(inverse, residuals[:count])
+        before[: len(values)], block = values, each(inverse, residuals)
         if len(basis.vectors) > _RESTART * len(values) * metric.space.fields.count:
             basis, block = _BasisByField(hessian, metric), np.vstack([pairs.vectors, block])
     raise ConvergenceError(FAILURE)

@@ -34,7 +34,7 @@ def own_sizes(point: Point, step: Array) -> Array:
         <= NEGLIGIBLE
     ):
         return np.where(point.sizes > 0, point.sizes, scale.amplitudes)
-    if scale.size(step) < _ROUNDING and _is_round_off(point, step):
+    if scale.size(step) < _ROUNDING and (_is_round_off(point, step) or _is_zero(point, step)):
         return np.maximum(point.sizes, scale.amplitudes)
     # The size at which it would hold as much energy as another field does, or as there is in all.
     roots = np.sqrt(scale.metric.weights)
@@ -52,6 +52,19 @@ def _is_round_off(point: Point, step: Array) -> bool:
     near, far = (dot(comm, point.moved(t * step).gradient, step) for t in (1, _FAR))
     linear = abs(far - _FAR * curvature) < _CANCELLED * _FAR * abs(curvature)
     return bool(linear and abs(near) > _CANCELLED * abs(force))
+
+
+def _is_zero(point: Point, step: Array) -> bool:
+    """Whether a correction cancels the field, in an energy that has a size of its own.
+
+    It has one if it is far from quadratic at the `Scale`'s amplitude.
+    """
+    system, size = point.system, point.scale.size(step)
+    if not size or np.any(system.sizes(point.x + step) > SMALL * point.sizes):
+        return False
+    far = step / size
+    force, linear = dot(system.comm, np.array([point.moved(far).gradient, point.hessian(far)]), far)
+    return not abs(force - linear) <= SMALL * abs(linear)
 
 
 def relative_size(point: Point, step: Array) -> float:
