@@ -22,7 +22,7 @@ demo: $(READY)
 test: $(READY)
 	$(RUN) python -m pytest --numprocesses 2 -m "not slow" $(ARGS)
 	$(MPIRUN) -n 2 python -m pytest -m "not serial and not slow" --one-variant $(ARGS)
-	$(SHARE_CORES) $(MPIRUN) -n 3 python -m pytest -m "ranks3" $(ARGS)
+	$(SHARE_CORES) $(MPIRUN) -n 3 python -m pytest -m "ranks3 and not slow" $(ARGS)
 
 test-slow: $(READY)
 	$(RUN) python -m pytest --numprocesses 2 -m slow $(ARGS)
@@ -30,6 +30,7 @@ test-slow: $(READY)
 test-parallel: TIMEOUT = 3000
 test-parallel: $(READY)
 	$(MPIRUN) -n 2 python -m pytest -m "not serial" $(ARGS)
+	$(SHARE_CORES) $(MPIRUN) -n 3 python -m pytest -m ranks3 $(ARGS)
 
 lint: $(READY)
 	$(RUN) ruff check .
