@@ -14,6 +14,7 @@ from fem_imf.output.paraview import export
 from fem_imf.output.pictures import plot
 from fem_imf.output.storage import load, save
 from fem_imf.problem.energy import SplitEnergy, Splitting, inverse_laplacian
+from fem_imf.problem.manifold import Integral, UnitLength
 from fem_imf.problem.problem import Problem
 from fem_imf.results import Branch, Landscape, State, Transition
 from fem_imf.tasks.analysis import VERSION, analyze
@@ -33,6 +34,7 @@ __all__ = [
     "ConvexSplitting",
     "GentlestAscent",
     "InputError",
+    "Integral",
     "Landscape",
     "MeshData",
     "Problem",
@@ -42,6 +44,7 @@ __all__ = [
     "Splitting",
     "State",
     "Transition",
+    "UnitLength",
     "analyze",
     "descend",
     "escape",

@@ -11,8 +11,9 @@ import numpy as np
 
 from fem_imf.algebra.inverse import Factors, Inverse, Restricted
 from fem_imf.algebra.krylov import Correction, conjugate_gradients
-from fem_imf.algebra.operator import EPSILON, Operator
+from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import convexify
+from fem_imf.algebra.solvers import EPSILON
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.scale import Scale
@@ -36,7 +37,7 @@ _MOST_RETURNS = 3  # to the floor of a curved valley, after one step
 
 def _first_shift(point: Point, scale: Scale) -> float:
     """A guess from the curvature along the field itself, which is often near the min-mode."""
-    comm, field = point.system.comm, point.system.space.project(point.x)
+    comm, field = point.system.comm, point.tangent.project(point.x)
     square = dot(comm, field, scale.metric(field))
     curvature = dot(comm, field, point.hessian(field)) / square if square else 0.0
     return max(-1.5 * curvature, 10 * _MARGIN * scale.stiffness)
@@ -70,7 +71,7 @@ class ConvexPart:
             else:  # unless as little was tried already, and was too little
                 snug = self._shift < 1.5 * wanted or self._wanted < 1.5 * wanted < self._shift / 2
             if moved < _KEEP_FACTORS and snug and np.all(self._weights == scale.metric.weights):
-                return self._inverse
+                return point.tangent.adopt_inverse(self._inverse)
 
         def make() -> Inverse:
             inverse, self._shift = convexify(point.hessian, wanted, scale.metric)
@@ -143,7 +144,8 @@ class Relaxation:
             drift = scale.size(point.x - frozen.x)
             if drift > _KEEP_HESSIAN or ((slow or self._at_edge) and drift > 0):
                 frozen, drift = point, 0.0
-            if (current := self.convex.at(frozen, scale, lowest)) is not inverse:
+            current = point.tangent.adopt_inverse(self.convex.at(frozen, scale, lowest))
+            if current is not inverse:
                 inverse, restricted = current, Restricted(comm, current, rows)
             gradient = restricted.unbalanced(point.gradient)
             if (before := scale.error(gradient)) <= target:
@@ -165,7 +167,10 @@ class Relaxation:
             if trial is None:
                 slow = True
                 continue
-            point, gradient = trial, restricted.unbalanced(trial.gradient)
+            point = trial
+            if point.tangent.curved:
+                restricted = Restricted(comm, point.tangent.adopt_inverse(inverse), rows)
+            gradient = restricted.unbalanced(point.gradient)
             if watch is not None:
                 watch(point, gradient)
             if (after := scale.error(gradient)) <= target:

@@ -112,6 +112,11 @@ class State:
         return self.settings.get("left_out", ())
 
     @property
+    def multipliers(self) -> tuple[float, ...]:
+        """dF/d(value) for each `Integral` among the constraints, in their order."""
+        return self.settings.get("multipliers", ())
+
+    @property
     def kind(self) -> str:
         """What this is, in words."""
         if not self.converged:
@@ -128,6 +133,7 @@ class State:
             [
                 f"State: {self.kind}",
                 f"  energy       {self.energy:.10g}",
+                *(f"  multiplier   {value:.10g}" for value in self.multipliers),
                 f"  residual     {self.residual:.2e} (tolerance {self.tolerance:.1e}){correction}",
                 f"  index        {self.index} ({self.index_check}), "
                 f"{self.zero_modes} zero modes{unresolved}",

@@ -50,7 +50,7 @@ class ModeTracker:
             return Pairs.none(system.space)
         if count > (room := system.space.dimension - len(generators)):
             raise InputError(f"This mesh has too few unknowns for index {count}. Refine it.")
-        metric = metric or scale.metric
+        metric, self.vectors = metric or scale.metric, point.tangent.adopt(self.vectors)
         typical, excluded = (
             curvature(system, scale, metric),
             orthonormalize(comm, metric, generators),

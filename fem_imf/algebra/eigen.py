@@ -12,9 +12,11 @@ import numpy as np
 
 from fem_imf.algebra.inverse import Inverse, Restricted
 from fem_imf.algebra.metric import Metric
-from fem_imf.algebra.operator import EPSILON, Operator
+from fem_imf.algebra.operator import Operator
+from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import LinearMap, Shell, each
+from fem_imf.algebra.tangent import Tangent
 from fem_imf.parallel import Array, Comm, dot
 
 _NO_MORE_VECTORS = {76, 77, 81, 82, 83, 91, 95}  # PETSc's codes for a basis that broke down
@@ -60,19 +62,23 @@ def orthonormalize(comm: Comm, gram: LinearMap, block: Array, cut: float = 1e-12
 def rayleigh_ritz(operator: Operator, gram: LinearMap, block: Array) -> Pairs:
     """The best approximations to eigenpairs within the span of the rows."""
     comm = operator.space.comm
-    basis = orthonormalize(comm, gram, block)
+    basis = orthonormalize(comm, gram, operator.allowed.adopt(block))
     values, vectors = np.linalg.eigh(dot(comm, basis, each(operator, basis)))
     return Pairs(values, vectors.T @ basis)
 
 
-def _whole_basis(gram: Metric, excluded: Array) -> Array:
+def _whole_basis(gram: Metric, tangent: Tangent, excluded: Array) -> Array:
     """A G-orthonormal basis of all that is orthogonal to `excluded`, in a space of a few dozen."""
     space, comm = gram.space, gram.space.comm
     free, root = space.layout.free, np.sqrt(gram.diagonal)
-    rows = np.vstack([space.mass_rows, each(gram, excluded)]) / root
+    rows = np.vstack([tangent.rows, each(gram, excluded)]) / root
     units = np.eye(free.total, free.size, -free.offsets[comm.rank])
     rows = dot(comm, rows, units)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    if tangent.sparse is not None:
+        images = each(tangent.sparse.project_dual, units * root)
+        normals = np.linalg.svd(np.eye(free.total) - dot(comm, images / root, units))[2]
+        rows = np.vstack([normals[: free.total - space.dimension - len(tangent.rows)], rows])
     # Reflections keep the fields apart where the rows do, and the scaling survives them.
     allowed = np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
     return orthonormalize(comm, gram, allowed.T @ units / root, cut=0.0)
@@ -127,12 +133,19 @@ def _converged(space: Space, eps: Any) -> Pairs:
 
 
 def nearest_pairs(
-    gram: Metric, inverse: Inverse, count: int, known: Array, start: Array, warm: bool
+    gram: Metric,
+    tangent: Tangent,
+    inverse: Inverse,
+    count: int,
+    known: Array,
+    start: Array,
+    warm: bool,
 ) -> tuple[Pairs, Array]:
     """The eigenpairs of (A, G) nearest to zero, by shift-and-invert for a bounded time.
 
     Args:
         gram: G.
+        tangent: The variations that are allowed.
         inverse: A⁻¹.
         count: How many eigenpairs to try for.
         known: Eigenvectors to leave out.
@@ -152,7 +165,7 @@ def nearest_pairs(
         return space.project(x - dot(comm, x, rows) @ known)
 
     if space.dimension - len(known) < 2 * count + 10:
-        basis = _whole_basis(gram, known)
+        basis = _whole_basis(gram, tangent, known)
         images = each(gram, basis)
         solutions = each(solve, images)
         inverted, mix = np.linalg.eigh(dot(comm, images, solutions))
@@ -241,32 +254,38 @@ def lowest_pairs(
     Returns:
         The pairs, or None if they did not converge.
     """
-    space, comm = operator.space, operator.space.comm
+    space, comm, tangent = operator.space, operator.space.comm, operator.allowed
     if space.dimension - len(excluded) < 10 * len(start) + 10:
-        return rayleigh_ritz(operator, gram, _whole_basis(gram, excluded))[:count]
-    rows = np.vstack([space.mass_rows, each(gram, excluded)])
-    directions = np.vstack([space.mass_directions, excluded])
+        return rayleigh_ritz(operator, gram, _whole_basis(gram, tangent, excluded))[:count]
+    held = slice(0 if tangent.curved else None)  # a curved tangent sees to the masses itself
+    rows = np.vstack([space.mass_rows[held], each(tangent.adopt_dual, each(gram, excluded))])
+    directions = np.vstack([space.mass_directions[held], excluded])
     directions = np.linalg.solve(dot(comm, directions, rows), directions)
-    restricted = Restricted(comm, preconditioner, rows[len(space.mass_rows) :])
+    restricted = Restricted(comm, preconditioner, rows[len(rows) - len(excluded) :])
     first = rayleigh_ritz(operator, gram, start - dot(comm, start, rows) @ directions)
     root = np.sqrt(gram.diagonal)
     weight = 1 / dot(comm, root * first.vectors[0], root * first.vectors[0])
     unit = np.abs(first.values).max() + tolerance
-    rounded = EPSILON * operator.magnitude * first.vectors[:count] / root
+    rounded = EPSILON * operator.noise * first.vectors[:count] / root
     tolerance = max(tolerance, 10 * np.sqrt(dot(comm, rounded, rounded).max() / weight))
     inexact = gram.conserved.any() and not space.direct  # G is then applied by an iteration
     # The forbidden directions are kept in the pencil, as eigenvectors above all that are wanted.
     masses = weight * dot(comm, root * directions, root * directions).diagonal()
 
     def extended(apply: LinearMap, value: float, scale: float) -> LinearMap:
-        def product(y: Array) -> Array:
-            x = y / root
+        def across_rows(x: Array) -> Array:
             if not len(rows):
-                return apply(x) / (scale * root)
+                return apply(x)
             amounts = dot(comm, x, rows)
             image = apply(x - amounts @ directions)
-            image += (value * masses * amounts - dot(comm, image, directions)) @ rows
-            return image / (scale * root)
+            return image + (value * masses * amounts - dot(comm, image, directions)) @ rows
+
+        def product(y: Array) -> Array:
+            if not tangent.curved:
+                return across_rows(y / root) / (scale * root)
+            allowed = tangent.project(y / root)
+            normal = value * weight * root * (y - root * allowed)
+            return (normal + tangent.project_dual(across_rows(allowed) - normal)) / (scale * root)
 
         return product
 
@@ -277,7 +296,7 @@ def lowest_pairs(
         amounts = dot(comm, r, directions)
         return root * (restricted(r - amounts @ rows) + amounts / (10 * unit * masses) @ directions)
 
-    pencil = extended(operator, 10 * unit, unit * weight), extended(gram, 1.0, weight)
+    pencil = extended(operator.unconfined, 10 * unit, unit * weight), extended(gram, 1.0, weight)
     found = start[:0]
     with suppress(_Breakdown), _solver(space, *pencil, precondition) as eps:
         eps.getST().setType(SLEPc.ST.Type.PRECOND)

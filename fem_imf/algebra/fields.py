@@ -17,7 +17,7 @@ class Fields:
 
     Args:
         comm: The communicator.
-        labels: The field of each coefficient.
+        labels: The field of each coefficient; -1 for one that belongs to none of them.
         count: The number of fields.
     """
 
@@ -26,7 +26,7 @@ class Fields:
 
     @cached_property
     def _members(self) -> list[Array | slice]:
-        if self.count == 1:
+        if self.count == 1 and not self.labels.any():
             return [slice(None)]
         return [np.flatnonzero(self.labels == field) for field in range(self.count)]
 
@@ -39,7 +39,7 @@ class Fields:
         """One value for each field, in a shape that multiplies a vector."""
         return values if self.count == 1 else values[self.labels]
 
-    def only(self, field: int, x: Array) -> Array:
+    def only(self, field: int | np.integer, x: Array) -> Array:
         """A vector with all other fields set to zero."""
         return np.where(self.labels == field, x, 0.0)
 
@@ -51,6 +51,11 @@ class Fields:
         """Each field's largest magnitude; infinite if a value is not finite."""
         local = np.array([np.abs(x[which]).max(initial=0.0) for which in self._members])
         return total(self.comm, np.where(np.isfinite(local), local, np.inf), MPI.MAX)
+
+    def ranges(self, x: Array) -> Array:
+        """Each field's highest entry less its lowest."""
+        ends = [[v[which].max(initial=-np.inf) for which in self._members] for v in (x, -x)]
+        return total(self.comm, np.array(ends), MPI.MAX).sum(axis=0)
 
     def relative(self, x: Array, units: Array) -> float:
         """The largest entry of a vector, with each field measured in its own unit."""

@@ -25,6 +25,10 @@ class Inverse(ABC):
     def __call__(self, b: Array) -> Array:
         """Solve for one right-hand side."""
 
+    def felt(self, b: Array) -> Array:
+        """A right-hand side without what constraints that are not dense rows balance."""
+        return b
+
     def release(self) -> None:  # noqa: B027
         """Hand the solver back for reuse. This inverse must not be applied afterwards."""
 
@@ -68,20 +72,24 @@ class Restricted(Inverse):
     """The inverse on the subspace `rows` · x = 0, through the Schur complement S = C A⁻¹ Cᵀ.
 
     The restricted matrix has as many negative eigenvalues as A less those of S (Haynsworth), and
-    the determinant det A · det S.
+    the determinant det A · det S. A row r with a compliance c of ±1 is no constraint, but adds
+    c r rᵀ to A.
     """
 
-    def __init__(self, comm: Comm, inverse: Inverse, rows: Array) -> None:
-        self._comm, self._inverse, self._rows = comm, inverse, rows
+    def __init__(
+        self, comm: Comm, inverse: Inverse, rows: Array, compliances: Array | None = None
+    ) -> None:
+        self._comm, self._inverse, self._rows = comm, inverse, each(inverse.felt, rows)
         self._solutions = each(inverse, rows)
-        schur = dot(comm, rows, self._solutions)
+        compliances = np.zeros(len(rows)) if compliances is None else compliances
+        schur = dot(comm, rows, self._solutions) + np.diag(compliances)
         size = np.sqrt(np.abs(schur).diagonal())  # rows come in different units
         size[size == 0] = 1.0
         values, vectors = np.linalg.eigh((schur + schur.T) / (2 * np.outer(size, size)))
         values[values == 0] = np.finfo(float).eps
         self._schur_inverse = (vectors / values) @ vectors.T / np.outer(size, size)
         if inverse.negatives is not None:
-            self.negatives = inverse.negatives - int(np.sum(values < 0))
+            self.negatives = inverse.negatives - int(np.sum(values < 0) - np.sum(compliances < 0))
             self.log_determinant = inverse.log_determinant + np.log(abs(values) * size**2).sum()
 
     def __call__(self, b: Array) -> Array:

@@ -68,7 +68,7 @@ def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> Sol
 
 
 class BlockPreconditioner(Inverse):
-    """A positive definite stand-in for (operator + shift · G)⁻¹, before the mass constraint."""
+    """A positive definite stand-in for (operator + shift · G)⁻¹, before any constraint."""
 
     def __init__(self, operator: Operator, shift: float, metric: Metric) -> None:
         self._space = space = operator.space
@@ -105,7 +105,7 @@ class BlockPreconditioner(Inverse):
 
 
 class KrylovInverse(Inverse):
-    """An operator's inverse on the variations that conserve mass, by MINRES."""
+    """An operator's inverse on the variations that it allows, by MINRES."""
 
     def __init__(self, operator: Operator, preconditioner: Inverse) -> None:
         self._space = space = operator.space

@@ -1,6 +1,5 @@
 """Metrics: how large a variation is, and so how a gradient becomes a velocity."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,8 +8,6 @@ import numpy as np
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.space import Space
 from fem_imf.parallel import Array, dot
-
-L2, H_MINUS_1 = "L2", "H-1"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,15 +25,16 @@ class Metric:
     weights: Array
 
     @classmethod
-    def named(cls, space: Space, names: Sequence[str]) -> "Metric":
-        """The metric with these names for the fields' dynamics, in the user's units."""
-        return cls(space, np.array([name == H_MINUS_1 for name in names]), np.ones(len(names)))
-
-    @classmethod
     def balanced(cls, operator: Operator) -> "Metric":
         """L², with the weights that make an operator the same in any units of the fields."""
         space = operator.space
         return cls(space, np.zeros(space.fields.count, bool), operator.field_weights)
+
+    def comparable(self, operator: Operator) -> "Metric":
+        """This metric, with weights under which an operator's fields have like eigenvalues."""
+        longest = 4.0 ** np.round(np.log2(np.pi / self.space.layout.length))  # of -Δ
+        factors = np.where(self.conserved, longest, 1.0)
+        return Metric(self.space, self.conserved, operator.field_weights * factors / factors[0])
 
     def __call__(self, x: Array) -> Array:
         space, spread = self.space, self.space.fields.spread

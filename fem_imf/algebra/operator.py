@@ -5,13 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from fem_imf.algebra.followers import Elimination
+from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Matrix
+from fem_imf.algebra.tangent import Tangent
 from fem_imf.parallel import Array, dot
 
 #: Local matrix values, or a number for that multiple of the mass matrix.
 type Block = Array | float
-EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,8 @@ class Operator:
         cross: B.
         bending: C.
         long_range: σ, for all fields or for each.
+        eliminated: A further term, from the fields that follow these.
+        tangent: The variations that it acts on, if more than the masses confine them.
     """
 
     space: Space
@@ -31,6 +35,8 @@ class Operator:
     cross: Block = 0.0
     bending: Block = 0.0
     long_range: Array | float = 0.0
+    eliminated: Elimination | None = None
+    tangent: Tangent | None = None
 
     def __add__(self, other: "Operator") -> "Operator":
         return Operator(
@@ -39,9 +45,12 @@ class Operator:
             self._sum(self.cross, other.cross),
             self._sum(self.bending, other.bending),
             self.long_range + other.long_range,
+            self.eliminated or other.eliminated,
+            self.tangent or other.tangent,
         )
 
     def __rmul__(self, c: float) -> "Operator":
+        assert self.eliminated is None and self.tangent is None
         return Operator(
             self.space, c * self.local, c * self.cross, c * self.bending, c * self.long_range
         )
@@ -74,9 +83,22 @@ class Operator:
         blocks = [] if self.uniform else [self.cross, self.bending]
         return [self.space.matrix(self.values(block)) for block in [self.sparse, *blocks]]
 
+    @cached_property
+    def allowed(self) -> Tangent:
+        """The variations that it acts on."""
+        return self.tangent or Tangent.of_masses(self.space)
+
     def __call__(self, x: Array) -> Array:
+        if self.tangent is None:
+            return self.unconfined(x)
+        return self.tangent.project_dual(self.unconfined(self.tangent.project(x)))
+
+    def unconfined(self, x: Array) -> Array:
+        """The product, with no regard to the `tangent`."""
         space = self.space
         y = self._matrices[0](x)
+        if self.eliminated is not None:
+            y += self.eliminated(x)
         if not self.uniform:
             _, cross, bending = self._matrices
             u = -space.solve_mass(space.stiffness(x))
@@ -101,10 +123,7 @@ class Operator:
 
     @cached_property
     def magnitude(self) -> Array:
-        """About the sum of the magnitudes in each row, within its field.
-
-        Round-off in a product is this, times the size of the field, times the machine's epsilon.
-        """
+        """About the sum of the magnitudes in each row, within its field."""
         space, layout = self.space, self.space.layout
         sizes = layout.free.restrict(layout.row_sums(abs(self.local)))
         if layout.fourth_order:
@@ -113,6 +132,15 @@ class Operator:
             sizes += self.coefficient(self.bending) * stiffness**2 / space.diagonal
         longest = (layout.length / np.pi) ** 2  # the largest eigenvalue of (-Δ)⁻¹, roughly
         return sizes + space.fields.spread(abs(self.long_ranges)) * longest * space.diagonal
+
+    @cached_property
+    def noise(self) -> Array:
+        """Round-off in a product is this, times the field's size, times the machine's epsilon."""
+        if self.eliminated is None:
+            return self.magnitude
+        return (
+            self.magnitude + self.space.fields.spread(self.eliminated.noise) * self.space.diagonal
+        )
 
     @cached_property
     def potential(self) -> Array:
@@ -135,7 +163,9 @@ class Operator:
     def _highest(self) -> Array:
         """Each field's largest L² eigenvalue, were its whole mesh like its typical part."""
         diagonal = self.space.diagonal
-        highest = self.space.fields.medians(self.magnitude / diagonal, diagonal)
+        highest = self.space.layout.tied(
+            self.space.fields.medians(self.magnitude / diagonal, diagonal)
+        )
         return np.where(highest > 0, highest, highest.max() or 1.0)
 
     @cached_property
@@ -152,8 +182,9 @@ class Operator:
     @property
     def resolution(self) -> float:
         """The smallest shift that round-off does not swallow, in the balanced metric."""
-        return float(16 * EPSILON * self._highest[0])
+        extra = np.max(self.eliminated.noise / self.field_weights) if self.eliminated else 0.0
+        return float(16 * EPSILON * (self._highest[0] + extra))
 
     def round_off(self, vectors: Array) -> Array:
         """For each row v, a bound on what rounding does to v · (operator v)."""
-        return EPSILON * dot(self.space.comm, vectors**2, self.magnitude)
+        return EPSILON * dot(self.space.comm, vectors**2, self.noise)

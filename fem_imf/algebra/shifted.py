@@ -1,10 +1,10 @@
 """One shifted solve serves time steps, eigenproblems, the index and the rate.
 
-All inverses here act on the variations that conserve mass.
+All inverses here act on the variations that the operator allows.
 """
 
 from fem_imf.algebra.direct import DirectInverse
-from fem_imf.algebra.inverse import Inverse, Restricted
+from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.iterative import BlockPreconditioner, KrylovInverse
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
@@ -16,27 +16,26 @@ _MOST_SHIFTS = 30
 
 def factorize(operator: Operator, shift: float, metric: Metric) -> Inverse:
     """(operator + shift · G)⁻¹ with its inertia and determinant, whatever the size."""
-    space = operator.space
     try:
         inverse = DirectInverse(metric.added_to(operator, shift))
     except SingularError:  # the shift hit an eigenvalue to the last bit
         level = Metric.balanced(operator)
         nudged = level.added_to(operator, operator.resolution)
         inverse = DirectInverse(metric.added_to(nudged, shift * (1 + 1e-9)))
-    return Restricted(space.comm, inverse, space.mass_rows)
+    return operator.allowed.restrict(inverse)
 
 
 def approximate(operator: Operator, shift: float, metric: Metric) -> Inverse:
     """A positive definite stand-in for (operator + shift · G)⁻¹, with no factorisation."""
-    space = operator.space
-    return Restricted(space.comm, BlockPreconditioner(operator, shift, metric), space.mass_rows)
+    return operator.allowed.restrict_roughly(BlockPreconditioner(operator, shift, metric))
 
 
 def invert(operator: Operator, shift: float, metric: Metric) -> Inverse:
     """(operator + shift · G)⁻¹, by the path that suits the problem's size."""
     if operator.space.direct:
         return factorize(operator, shift, metric)
-    return KrylovInverse(metric.added_to(operator, shift), approximate(operator, shift, metric))
+    inverse = KrylovInverse(metric.added_to(operator, shift), approximate(operator, shift, metric))
+    return operator.allowed.adopt_inverse(inverse)
 
 
 def convexify(operator: Operator, shift: float, metric: Metric) -> tuple[Inverse, float]:

@@ -11,6 +11,7 @@ from fem_imf.algebra.options import Options
 from fem_imf.errors import ConvergenceError, InputError, warn
 from fem_imf.parallel import Array
 
+EPSILON = float(np.finfo(float).eps)
 MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,

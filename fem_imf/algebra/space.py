@@ -1,5 +1,6 @@
 """The space of free coefficients: its fields, its mass and stiffness, its conserved masses."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -47,7 +48,10 @@ class Layout:
         potential: The numbering of (-Δ)⁻¹; None if it is not used.
         laplace: The local values of K, with a spring to the ground at one node of each piece. That
             changes nothing for a source of mean zero, and makes M K⁻¹ M definite.
-        fields: The field of each local coefficient.
+        fields: The field of each local coefficient that has dynamics. `pattern` has no others.
+        ties: For each field, the first that must share its unit, as a unit vector's components do.
+        ramp: A free vector that varies slowly, and is nowhere near zero.
+        followers: The number of unknowns without dynamics.
         dimension: The dimension of the cells.
         length: The size of the domain.
         fourth_order: Whether the energy holds a Laplacian.
@@ -60,6 +64,9 @@ class Layout:
     potential: Numbering | None
     laplace: Array
     fields: Fields
+    ties: Array
+    ramp: Array
+    followers: int
     dimension: int
     length: float
     fourth_order: bool
@@ -70,12 +77,16 @@ class Layout:
             return values
         return self.fields.spread(values)[getattr(self.pattern, side)]
 
+    def tied(self, values: Array, choose: Callable[[Array], float] = np.max) -> Array:
+        """One value for each field, made the same for those that share a unit."""
+        return np.array([choose(values[self.ties == tie]) for tie in self.ties])
+
     def row_sums(self, values: Array) -> Array:
         """This rank's share of each local row's sum, over the columns of the row's own field."""
         labels, pattern = self.fields.labels, self.pattern
         if self.fields.count > 1:
             values = values * (labels[pattern.rows] == labels[pattern.columns])
-        return np.bincount(pattern.rows, values, len(labels)).astype(float)
+        return pattern.row_sums(values, labels)
 
 
 class Space:
@@ -85,6 +96,10 @@ class Space:
         layout: The discretisation.
         options: PETSc options.
         mass_rows: One row for each conserved mass; variations are orthogonal to them.
+
+    Attributes:
+        dimension: The number of independent variations. Other constraints lower it.
+        balance: Weights that make the fields comparable when a field returns to the constraints.
     """
 
     def __init__(self, layout: Layout, options: Options, mass_rows: Array) -> None:
@@ -92,6 +107,7 @@ class Space:
         self.comm, self.size = layout.free.comm, layout.free.size
         self.dimension = layout.free.total - len(mass_rows)
         self.fields = layout.free.fields(layout.fields)
+        self.balance = np.ones(self.fields.count)
         self.work = Work()
         guard_inertia(options)
         self.direct = self._choose_direct()
@@ -112,7 +128,8 @@ class Space:
         chosen = self.options.get("pc_type")
         if chosen is not None:
             return chosen in ("cholesky", "lu")
-        return self.layout.free.total <= DIRECT_LIMIT[self.layout.dimension]
+        layout = self.layout
+        return layout.free.total + layout.followers <= DIRECT_LIMIT[layout.dimension]
 
     def _allocate(self, rows: Numbering, columns: Numbering) -> Any:
         pattern = self.layout.pattern

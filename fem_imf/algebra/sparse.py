@@ -99,7 +99,17 @@ class Pattern:
 
     def multiply(self, values: Array, local: Array) -> Array:
         """This rank's share of the product with a local vector."""
-        return np.bincount(self.rows, values * local[self.columns], len(local)).astype(float)
+        return self.row_sums(values * local[self.columns], local)
+
+    def row_sums(self, values: Array, like: Array) -> Array:
+        """This rank's share of each row's sum, as a local vector `like` another."""
+        return np.bincount(self.rows, values, len(like)).astype(float)
+
+    def diagonal(self, numbering: Numbering, entries: Array) -> Array:
+        """The local values of a diagonal matrix, from its entries in a numbering."""
+        on = self.rows == self.columns
+        copies = numbering.restrict(self.row_sums(on, numbering.index))
+        return on * numbering.expand(entries / copies)[self.rows]
 
 
 def allocate(comm: Comm, sizes: tuple[int, int], rows: Array, columns: Array) -> Any:

@@ -126,7 +126,9 @@ class _BasisByField:
             part = space.fields.only(field, vector)
             size = dot(space.comm, part**2, diagonal)
             for _ in range(2):
-                part = space.project(part - dot(space.comm, self.rows, part) @ self.vectors)
+                part = self._hessian.allowed.project(
+                    part - dot(space.comm, self.rows, part) @ self.vectors
+                )
             if dot(space.comm, part**2, diagonal) > ACCURACY**2 * size > 0:
                 row = self._metric(part)
                 length = np.sqrt(dot(space.comm, part, row))

@@ -6,9 +6,8 @@ import numpy as np
 
 from fem_imf.algebra.eigen import Pairs, rayleigh_ritz
 from fem_imf.algebra.inverse import Factors, Restricted
-from fem_imf.algebra.metric import Metric
-from fem_imf.algebra.operator import EPSILON
 from fem_imf.algebra.shifted import factorize, invert
+from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.sparse import each
 from fem_imf.check import kinks
 from fem_imf.check.blocks import Blocks, reweighted_pairs
@@ -23,7 +22,7 @@ from fem_imf.check.stationarity import (
     relative_size,
 )
 from fem_imf.check.verdict import Doubt, Verdict
-from fem_imf.errors import UndefinedHessian
+from fem_imf.errors import ConvergenceError, UndefinedHessian
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
@@ -62,8 +61,11 @@ def examine(
         modes: The least number of eigenpairs.
         unstable: Guesses of the unstable modes. They save time, and nothing rests on them.
     """
+    point.system.following.require_extremum(point.hessian.eliminated, ConvergenceError)
     with Factors() as factors:
-        unstable = np.empty((0, len(point.x))) if unstable is None else unstable
+        unstable = (
+            np.empty((0, len(point.x))) if unstable is None else point.tangent.adopt(unstable)
+        )
         return _Examination(problem, point, unstable, factors).run(modes)
 
 
@@ -97,9 +99,10 @@ class _Examination:
         self._problem, self._point, self._factors = problem, point, factors
         self._system = system = point.system
         # The index is the same in any metric, so it is found in one in which fields compare.
-        weights, self._metric = point.hessian.field_weights, system.metric
-        if weights.max() > _COMPARABLE * weights.min():
-            self._metric = Metric(system.space, system.metric.conserved, weights)
+        self._metric = system.metric.comparable(point.hessian)
+        ratios = self._metric.weights / system.metric.weights
+        if ratios.max() <= _COMPARABLE * ratios.min():
+            self._metric = system.metric
         self._orbit = Orbit(problem, point, self._metric)
         self._expected = len(unstable) + len(self._orbit.clear) + 1
         self._solver: Slicing | Blocks = (
@@ -144,7 +147,7 @@ class _Examination:
             counted |= more
             linear = relative_size(point, step) > SMALL or self._allow_for(modes, step)
         modes.find_symmetric(
-            stationary=near, probing=near and symmetries.has_named(point, inexact=True)
+            stationary=near, probing=near and symmetries.has_internal(point, inexact=True)
         )
         if near:
             modes.probe(modes.soft & modes.proposed & ~modes.symmetric & ~modes.mesh_made)

@@ -8,15 +8,13 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
-from fem_imf.algebra.operator import EPSILON
-from fem_imf.algebra.sparse import each
-from fem_imf.check.orbit import spans
+from fem_imf.algebra.solvers import EPSILON
 from fem_imf.check.stationarity import NEGLIGIBLE
-from fem_imf.check.translates import Translations, strongest_waves, turns_within_box
-from fem_imf.errors import InputError
+from fem_imf.check.translates import Torus
 from fem_imf.parallel import Array, dot, peak, total
-from fem_imf.problem.motions import finite_motion
+from fem_imf.problem.motions import finite_motion, generating_motion, unit_rotations
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.problem.sampling import Sampler, mapped
@@ -50,7 +48,7 @@ class Identity:
             return False
         if abs(other.energy - point.energy) > self._mesh_error[1]:
             return False
-        return any(self._agrees(self._turned(moved)) for moved in self._alignments(other))
+        return any(self.agrees(self.turned(moved)) for moved in self._alignments(other))
 
     def resembles(self, other: Point) -> bool:
         """A cheap guess at `matches`, for a search's own fields that are only roughly relaxed."""
@@ -66,24 +64,40 @@ class Identity:
         if len(self._symmetries.generators(other, other.scale)) and len(
             self._symmetries.generators(point, point.scale)
         ):
-            x = self._turned(next(self._alignments(other, loosely=True)))
+            x = self.turned(next(self._alignments(other, loosely=True)))
             moved = other.moved(x - other.x)
             distances = [point.scale.metric.length(p.x - point.x) for p in (moved, other)]
             best = moved if moved.finite and distances[0] < _CLOSER * distances[1] else other
         return best
 
-    def _agrees(self, x: Array) -> bool:
-        return self._fields.relative(x - self._point.x, self._mesh_error[0]) <= 1
+    @property
+    def bounds(self) -> Array:
+        """How much each field may differ between copies."""
+        return self._mesh_error[0]
+
+    def agrees(self, x: Array) -> bool:
+        """Whether a field is this one to within those."""
+        return self._fields.relative(x - self._point.x, self.bounds) <= 1
 
     @cached_property
-    def _sampler(self) -> Sampler:
+    def sampler(self) -> Sampler:
+        """Values at any places."""
         return Sampler(self._system)
 
-    def _moved(self, x: Array, matrix: Array) -> Array:
+    def moved(self, x: Array, matrix: Array) -> Array:
         """The field whose value at each place is that of `x` at the place's image."""
         system = self._system
-        values = self._sampler(system.local(x), mapped(matrix, self._nodes))
-        return system.constraints.free_values(values.ravel())
+        values = self.sampler(system.nodal(system.local(x)), mapped(matrix, self._nodes))
+        return system.from_nodal(values @ self._untwist(matrix).T)
+
+    def _untwist(self, matrix: Array) -> Array:
+        """What a value must be multiplied by, when it is fetched from the image of a place."""
+        moving = self._system.dynamics.moving
+        if self._symmetries.twist(self._motions[0]) is None:
+            return np.eye(len(moving))
+        twist = self._symmetries.twist(generating_motion(matrix, self._motions))
+        assert twist is not None
+        return scipy.linalg.expm(-twist)[np.ix_(moving, moving)]
 
     @cached_property
     def _mesh_error(self) -> tuple[Array, float]:
@@ -96,17 +110,17 @@ class Identity:
             mix = 0.7 ** np.arange(len(self._motions))
             motion = np.tensordot(mix, self._motions, 1)
             speed = np.linalg.norm(motion[:, -1]) + np.linalg.norm(motion[:, :-1], 2) / 2
-            there = finite_motion(0.37 * self._sampler.cell_size / speed * motion)
-            back = self._moved(self._moved(point.x, there), np.linalg.inv(there))
+            there = finite_motion(0.37 * self.sampler.cell_size / speed * motion)
+            back = self.moved(self.moved(point.x, there), np.linalg.inv(there))
             errors = np.clip(
                 _MESH * self._fields.peaks(back - point.x), errors, _COARSEST * self._extents
             )
             change += _MESH * abs(point.moved_within(back - point.x).energy - point.energy)
         return errors, change
 
-    def _nodal(self, variation: Array) -> Array:
-        local = self._system.constraints.free.expand(variation)
-        return local.reshape(-1, self._fields.count) / self._extents
+    def nodal(self, variation: Array) -> Array:
+        """A variation at the nodes, in extents."""
+        return self._system.nodal(self._system.constraints.free.expand(variation)) / self._extents
 
     def _slopes(self, x: Array, directions: Array) -> Array:
         """The derivative along each direction, in scaled coordinates."""
@@ -115,16 +129,16 @@ class Identity:
         slopes = [length * self._symmetries.transport(x, motion) for motion in motions]
         return np.reshape(slopes, (len(slopes), len(x)))
 
-    def _signature(self, point: Point) -> Array:
-        """Nodal values to align by, which the named symmetries leave alone."""
+    def signature(self, point: Point) -> Array:
+        """Nodal values to align by, which the internal symmetries leave alone."""
         system, fields = self._system, self._fields
-        values = system.local(point.x).reshape(-1, fields.count) / self._extents
-        if not self._symmetries.has_named(self._point):
+        values = system.nodal(system.local(point.x)) / self._extents
+        if not self._symmetries.has_internal(self._point):
             return values
         weights = self._point.scale.metric.weights * self._extents**2
-        changes, invariant = self._symmetries.named(point), 0.0
+        changes, invariant = self._symmetries.internal(point), 0.0
         for block in (changes, self._slopes(point.x, np.eye(system.geometry.gdim))):
-            squares = np.sum([self._nodal(row) ** 2 @ weights for row in block], axis=0)
+            squares = np.sum([self.nodal(row) ** 2 @ weights for row in block], axis=0)
             invariant = invariant + squares / (peak(system.comm, squares) or 1.0)
         changed = fields.peaks(abs(changes).sum(axis=0)) > 0
         return np.where(changed, np.reshape(invariant, (-1, 1)), values)
@@ -132,18 +146,17 @@ class Identity:
     @cached_property
     def _sample(self) -> Array:
         """Some local nodes, most of them where the field is steep, whatever the partition."""
-        system, count = self._system, self._fields.count
-        steepness = self._nodal(self._point.steps).max(axis=1)
-        steepness[system.constraints.owned // count :] = 0.0
+        system, steepness = self._system, abs(self.nodal(self._point.steps)).max(axis=1)
+        steepness[system.components.families[0].space.dofmap.index_map.size_local :] = 0.0
         chance = _SAMPLES * steepness / (total(system.comm, steepness.sum()) or 1.0)
         luck = (1e4 * np.sin(self._nodes @ (777.7 * 0.7 ** np.arange(self._nodes.shape[1])))) % 1
         return np.flatnonzero(luck < chance)
 
     @cached_property
-    def _torus(self) -> tuple[Translations, tuple[int, ...]]:
-        translations = Translations(self._system, self._motions)
-        slopes = [self._nodal(row) for row in self._slopes(self._point.x, translations.periods)]
-        return translations, translations.grid(self._nodal(self._point.x), np.array(slopes))
+    def _torus(self) -> tuple[Torus, tuple[int, ...]]:
+        translations = Torus(self._system, self._motions)
+        slopes = [self.nodal(row) for row in self._slopes(self._point.x, translations.periods)]
+        return translations, translations.grid(self.nodal(self._point.x), np.array(slopes))
 
     def _proposals(self, own: Array, theirs: Array) -> list[Array]:
         """Rigid motions to start from: peaks of the correlation, times a net of rotations."""
@@ -151,16 +164,14 @@ class Identity:
         shifts = np.zeros((1, gdim))
         if grid:
             shifts = translations.shifts(*(translations.spectra(s, grid) for s in (own, theirs)))
-        spins = self._motions[:, :, :-1].reshape(len(self._motions), -1)
-        axes, sizes, _ = np.linalg.svd(spins, full_matrices=False)
-        rotations = np.tensordot((axes[:, sizes > 1e-6] / sizes[sizes > 1e-6]).T, self._motions, 1)
+        rotations = unit_rotations(self._motions)
         if len(rotations) == 1:
-            angles = np.arange(0, 2 * np.pi, 2 * self._sampler.cell_size)[:, None]
+            angles = np.arange(0, 2 * np.pi, 2 * self.sampler.cell_size)[:, None]
         else:  # uniform on the sphere's rotations, from unit quaternions
             q = np.random.default_rng(0).normal(size=(_SPHERE_TURNS if len(rotations) else 1, 4))
             size = np.linalg.norm(q[:, 1:], axis=1, keepdims=True)
             angles = (2 * np.arctan2(size, q[:, :1]) * q[:, 1:] / size)[:, : len(rotations)]
-        turns = [finite_motion(np.sqrt(2) * np.tensordot(a, rotations, 1)) for a in angles]
+        turns = [finite_motion(np.tensordot(a, rotations, 1)) for a in angles]
         return [_shift(shift) @ turn for shift in shifts for turn in turns]
 
     def _alignments(self, other: Point, *, loosely: bool = False) -> Iterator[Array]:
@@ -168,18 +179,20 @@ class Identity:
         if not len(self._motions):
             yield other.x
             return
-        comm, own, theirs = self._system.comm, self._signature(self._point), self._signature(other)
+        comm, own, theirs = self._system.comm, self.signature(self._point), self.signature(other)
         places, wanted = self._nodes[self._sample], own[self._sample].ravel()
 
         def misfits(matrices: list[Array]) -> Array:
             images = np.vstack([mapped(matrix, places) for matrix in matrices])
-            return (
-                self._sampler(theirs.ravel(), images).reshape(len(matrices), len(wanted)) - wanted
-            )
+            values = self.sampler(theirs, images).reshape(len(matrices), len(places), own.shape[1])
+            if not self._symmetries.has_internal(self._point):  # or else the values do not turn
+                back = np.array([self._untwist(matrix) for matrix in matrices])
+                values = values @ (back / self._extents[:, None] * self._extents).mT
+            return values.reshape(len(matrices), len(wanted)) - wanted
 
         proposals = self._proposals(own, theirs)
         scores = total(comm, np.sum(misfits(proposals) ** 2, axis=1))
-        nudge = 0.1 * self._sampler.cell_size
+        nudge = 0.1 * self.sampler.cell_size
         nudges = [finite_motion(s * nudge * motion) for s in (1, -1) for motion in self._motions]
         # A proposal that fits no better than a constant does has nothing to refine.
         sample = own[self._sample]
@@ -196,32 +209,32 @@ class Identity:
                     break
                 slopes = np.subtract(*np.split(np.array(beside), 2)) / (2 * nudge)
                 amounts = np.linalg.pinv(dot(comm, slopes, slopes), 1e-4) @ dot(comm, slopes, rest)
-                amounts /= max(1.0, abs(amounts).max() / (_STRIDE * self._sampler.cell_size))
+                amounts /= max(1.0, abs(amounts).max() / (_STRIDE * self.sampler.cell_size))
                 matrix = matrix @ finite_motion(-np.tensordot(amounts, self._motions, 1))
                 before = size
-            close = 2 * (self._mesh_error[0] / self._extents).max()
-            if loosely or self._symmetries.has_named(self._point) or peak(comm, rest) < close:
-                yield self._moved(other.x, matrix)
+            close = 2 * (self.bounds / self._extents).max()
+            if loosely or self._symmetries.has_internal(self._point) or peak(comm, rest) < close:
+                yield self.moved(other.x, matrix)
 
-    def _turned(self, x: Array) -> Array:
-        """A field after the flow of the named symmetries that brings it closest to this one."""
+    def turned(self, x: Array) -> Array:
+        """A field after the flow of the internal symmetries that brings it closest to this one."""
         system, symmetries = self._system, self._symmetries
-        if not symmetries.has_named(self._point):
+        if not symmetries.has_internal(self._point):
             return x
 
         def flow(x: Array, amounts: Array) -> Array:  # four steps of Runge and Kutta's method
             for _ in range(4):
-                stages = [amounts @ symmetries.named(Point(system, x)) / 4]
+                stages = [amounts @ symmetries.internal(Point(system, x)) / 4]
                 for fraction in (0.5, 0.5, 1.0):
-                    ahead = Point(system, x + fraction * stages[-1])
-                    stages.append(amounts @ symmetries.named(ahead) / 4)
+                    ahead = Point(system, x + fraction * stages[-1], self._point.start)
+                    stages.append(amounts @ symmetries.internal(ahead) / 4)
                 x = x + np.array([1, 2, 2, 1]) / 6 @ np.array(stages)
             return x
 
         weights, rng, kicks = self._point.scale.metric.diagonal, np.random.default_rng(0), 0
         for _ in range(_MOST_STEPS):
-            changes = symmetries.named(Point(system, x))
-            if self._agrees(x) or not np.isfinite(peak(system.comm, changes)):
+            changes = symmetries.internal(Point(system, x))
+            if self.agrees(x) or not np.isfinite(peak(system.comm, changes)):
                 break
             lengths = np.sqrt(dot(system.comm, changes**2, weights))
             lengths[lengths == 0] = 1.0
@@ -237,63 +250,6 @@ class Identity:
                 amounts /= self._fields.relative(amounts @ changes, sizes) or 1.0
             x = flow(x, amounts)
         return x
-
-    def volume(self, zero_modes: Array) -> float:
-        """The volume, in the problem's metric, of the set of this state's distinct translates."""
-        if not len(zero_modes):
-            return 1.0
-        system, point = self._system, self._point
-        translations, grid = self._torus if len(self._motions) else (None, ())
-        tangents = zero_modes[:0]
-        if translations is not None and grid:
-            spectra = translations.spectra(self._nodal(point.x), grid)
-            waves = strongest_waves(spectra, len(zero_modes))
-            # Each of these turns the phase of one of the waves once round.
-            shifts = np.linalg.pinv(waves @ np.linalg.pinv(translations.periods).T).T
-            tangents = self._slopes(point.x, shifts)
-        if not spans(point.scale.metric, tangents, zero_modes):
-            raise InputError(
-                "The prefactor takes in the zero modes of periodic translations only, and this "
-                "state has others. Remove that symmetry, for instance by meshing a sector of the "
-                "domain."
-            )
-        cell = np.sqrt(np.linalg.det(dot(system.comm, tangents, each(system.metric, tangents))))
-        candidates = turns_within_box(waves) @ shifts
-        if len(candidates) == 1 or all(
-            self._worst_nodes(s, len(candidates)) is None for s in shifts
-        ):
-            return float(cell)
-        return float(cell) * len(candidates) / self._count_repeats(candidates)
-
-    def _worst_nodes(self, shift: Array, order: int) -> tuple[Array, int] | None:
-        """Where a multiple of a shift fails to map the state to itself, and which, if one does.
-
-        A slow modulation hardly shows in a short shift, and does in its multiples.
-        """
-        point, comm = self._point, self._system.comm
-        for multiple in 2 ** np.arange(order.bit_length()):
-            moved = self._moved(point.x, _shift(multiple * shift))
-            if not self._agrees(moved):
-                misfit = abs(self._nodal(moved - point.x) * self._extents / self._mesh_error[0])
-                misfit = misfit.max(axis=1)
-                return np.flatnonzero(misfit > 0.9 * peak(comm, misfit))[:_SAMPLES], int(multiple)
-        return None
-
-    def _count_repeats(self, shifts: Array) -> int:
-        """How many of these shifts map the state to itself. One that fails shows where to look."""
-        system, bounds, order = self._system, self._mesh_error[0], len(shifts)
-        local, count = system.local(self._point.x), 0
-        while len(shifts):
-            failure, shifts = self._worst_nodes(shifts[0], order), shifts[1:]
-            if failure is None:
-                count += 1
-                continue
-            worst, multiple = failure
-            places = (multiple * shifts[:, None] + self._nodes[worst]).reshape(-1, shifts.shape[1])
-            values = self._sampler(local, places).reshape(len(shifts), len(worst), len(bounds))
-            wrong = abs(values - local.reshape(-1, len(bounds))[worst]) > bounds
-            shifts = shifts[total(system.comm, wrong.sum(axis=(1, 2))) == 0]
-        return count
 
 
 def _shift(vector: Array) -> Array:

@@ -27,7 +27,10 @@ def may_have_kinks(system: System) -> bool:
             return not (isinstance(exponent, RealValue) and exponent.value() % 1 == 0)
         return isinstance(node, Abs | Condition | MaxValue | MinValue | Sqrt)
 
-    return any(switches(node) and holds(node, system.phi, 0) for node in nodes(system.total.form))
+    forms = (functional.form for functional in (system.total, *system.manifold.functionals))
+    return any(
+        switches(node) and holds(node, system.phi, 0) for form in forms for node in nodes(form)
+    )
 
 
 def gradient_jumps(point: Point) -> bool:
@@ -47,7 +50,7 @@ def gradient_jumps(point: Point) -> bool:
         places = start, start + width / 2, start + width
         for t in places:
             if t not in samples:
-                samples[t] = system.gradient(point.x + (t - 0.47) * direction)
+                samples[t] = system.space.project_dual(point.pulled((t - 0.47) * direction))
         first, middle, last = (samples[t] for t in places)
         return peak(
             system.comm, np.nan_to_num((first - 2 * middle + last) / unit, posinf=0, neginf=0)
@@ -68,11 +71,11 @@ def gradient_jumps(point: Point) -> bool:
 
 def curvature_flips(point: Point, pairs: Pairs) -> bool:
     """Whether a mode's curvature on either side of the field has not its eigenvalue's sign."""
-    system, scale = point.system, point.scale
+    system, scale, before = point.system, point.scale, point.pulled()
     for value, mode in zip(pairs.values, pairs.vectors, strict=True):
         noise = dot(system.comm, scale.round_off, abs(mode))
         for t in np.array([_NUDGE, -_NUDGE]) / scale.size(mode):
-            change = dot(system.comm, system.gradient(point.x + t * mode) - point.gradient, mode)
+            change = dot(system.comm, point.pulled(t * mode) - before, mode)
             if change * np.sign(t * value) < -noise:
                 return True
     return False

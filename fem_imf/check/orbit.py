@@ -47,7 +47,7 @@ class Orbit:
         if not len(self._proposed):
             return self.clear, self.clear
         motions = symmetries.confirmed_motions(point)
-        if len(motions) == len(symmetries.motions(point)) and not symmetries.has_named(point):
+        if len(motions) == len(symmetries.motions(point)) and not symmetries.has_internal(point):
             return self.clear, self._proposed
         return self._basis(motions, CLEAR), self._basis(motions, FAINT)
 

@@ -185,7 +185,9 @@ class Slicing:
             start += sum(mode / metric.length(mode) for mode in self._unstable)
         if len(self._known) == metric.space.dimension:
             return
-        near, estimates = nearest_pairs(metric, inverse, wanted, self._known.vectors, start, warm)
+        near, estimates = nearest_pairs(
+            metric, self._hessian.allowed, inverse, wanted, self._known.vectors, start, warm
+        )
         found = Pairs(shift + near.values, near.vectors)
         # Keep only what H and G themselves confirm: a false pair could make up for a skipped one.
         squares = dot(system.comm, found.vectors, each(metric, found.vectors)).diagonal()

@@ -88,7 +88,7 @@ def correction_across(
         x = preconditioner(b - dot(comm, b, modes) @ rows)
         return x - dot(comm, x, rows) @ modes
 
-    gradient = point.gradient - dot(comm, point.gradient, modes) @ rows
+    gradient = point.tangent.adopt_dual(point.gradient - dot(comm, point.gradient, modes) @ rows)
     found = conjugate_gradients(
         comm, point.hessian, precondition, gradient, None, lambda _: _REDUCTION
     )

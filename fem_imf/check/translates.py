@@ -1,4 +1,4 @@
-"""Fourier coefficients along the periodic directions: they propose shifts, and verify nothing."""
+"""Fourier coefficients along periods and angles: they propose moves, and verify nothing."""
 
 import itertools
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from fem_imf.parallel import Array, total
-from fem_imf.problem.motions import velocities
+from fem_imf.problem.motions import angles, unit_rotations, velocities
 from fem_imf.problem.periodic import is_translation
 from fem_imf.problem.system import System
 
@@ -15,14 +15,15 @@ _PEAKS = 4  # of each of the two correlations
 _NOISE = 1e-4  # the share of the strongest coefficient's square below which phases mean nothing
 
 
-class Translations:
-    """The torus of the translations among some motions.
+class Torus:
+    """That of the translations among some motions, and of their one rotation if `turning`.
 
     Attributes:
         periods: A basis of its periods, as rows in scaled coordinates.
+        cycles: The motions that go once along each period, and once round, in unit time.
     """
 
-    def __init__(self, system: System, motions: Array) -> None:
+    def __init__(self, system: System, motions: Array, *, turning: bool = False) -> None:
         self._system, geometry = system, system.geometry
         spins = motions[:, :, :-1].reshape(len(motions), geometry.gdim**2)
         sizes, mix = np.linalg.eigh(spins @ spins.T)
@@ -34,6 +35,13 @@ class Translations:
             allowed = np.linalg.norm(drifts @ period) > 0.999 * np.linalg.norm(period)
             if allowed and np.linalg.matrix_rank(longer, rtol=1e-6) > len(self.periods):
                 self.periods = longer
+        self.cycles = np.zeros((len(self.periods), *motions.shape[1:]))
+        self.cycles[:, :, -1] = self.periods
+        self._places = geometry.scaled_points @ np.linalg.pinv(self.periods)
+        for rotation in unit_rotations(motions) if turning else ():
+            self.cycles = np.vstack([self.cycles, [2 * np.pi * rotation]])
+            turns = angles(system, rotation, geometry.points) / (2 * np.pi)
+            self._places = np.column_stack([self._places, turns])
         speeds = velocities(system, motions, geometry.points)
         flat = speeds.reshape(-1, geometry.gdim)
         sizes, axes = np.linalg.eigh(total(system.comm, flat.T @ flat))
@@ -53,14 +61,14 @@ class Translations:
 
     @property
     def _weights(self) -> Array:
-        return self._system.weights[:: self._system.space.fields.count]
+        return self._system.node_weights
 
     def spectra(self, nodal: Array, grid: tuple[int, ...]) -> Array:
         """The coefficients of a few signals made from a field, by averaging them over bins."""
         system = self._system
         mean = total(system.comm, self._weights @ nodal) / system.space.volume
         signals = ((nodal - mean) + 0.3 * (nodal - mean) ** 2) * self._across[:, None]
-        places = system.geometry.scaled_points @ np.linalg.pinv(self.periods) * grid
+        places = self._places * grid
         sums = np.zeros((signals.shape[1] + 1, np.prod(grid)))
         for corner in itertools.product((0, 1), repeat=len(grid)):
             bins = np.floor(places).astype(int) + corner

@@ -65,7 +65,11 @@ class _Restarting(Run):
         restarts: int,
         ascent: Array | None,
     ) -> None:
-        self._problem, self._context, self._guess = problem, context, point.x
+        self._problem, self._context, self._guess = (
+            problem,
+            context,
+            Point(point.system, point.x, point.start),
+        )
         self._restarts, self._most_kicks = restarts if context.index else 0, 3 + 2 * restarts
         self._attempt = Attempt(problem, point, context, ascent)
         self._base: Point | None = None
@@ -125,7 +129,7 @@ class _Restarting(Run):
 
     def _fresh_starts(self) -> Iterator[Point]:
         """Starts on the ways out of the minimum below the guess. Each becomes the attempt's."""
-        problem, guess = self._problem, Point(self._problem.system, self._guess)
+        problem, guess = self._problem, self._guess
         # If the energy is unbounded below the guess, there may be a minimum below a fainter one.
         faint = (guess.moved_within(-fade * guess.x) for fade in (0.0, 0.7, 0.97))
         base = self._base or next(

@@ -85,11 +85,11 @@ class Curve:
             softening=station.softening / norm,
         )
 
-    def at(self, x: Array, value: float) -> Point:
+    def at(self, x: Array, value: float, start: Array | None = None) -> Point:
         """Set the parameter, and give a point that is valid until it is set again."""
         self._parameter.value = value
         self._system.refresh()
-        return Point(self._system, self._system.with_means(x, self._means))
+        return Point.nearest(self._system, self._system.with_means(x, self._means), start)
 
     def length(self, step: Array, change: float) -> float:
         """The length of a step of the field and the parameter."""
@@ -134,9 +134,12 @@ class Curve:
     ) -> Station:
         """Newton's method in the hyperplane normal to (slope, speed), and across the symmetries."""
         system, scale, before = self._system, self._scale, np.inf
-        held = self._problem.symmetries.generators(self.at(x, value), scale, least=self._least)
+        if (point := self.at(x, value)).trouble:
+            raise Diverged(point.trouble)
+        held = self._problem.symmetries.generators(point, scale, least=self._least)
         rows = each(scale.metric, np.vstack([held, self._unresolved]))
         for iteration in range(_MOST_ITERATIONS):
+            x = self.at(x, value).x if system.manifold.curved else x
             force, drift = self._derivatives(x, value)
             point = self.at(x, value)
             if not point.finite or not np.isfinite(scale.force(force)):
@@ -187,11 +190,10 @@ class Curve:
         """The dominant μ of H′ v = -μ H v, by power iteration. It weighs all the modes."""
         system, metric = self._system, self._scale.metric
         hessian, ahead = point.hessian, self.at(point.x + _NUDGE * slope, value + _NUDGE * speed)
-        change = ahead.hessian + -1.0 * hessian
         vector = system.soft_noise(inverse, metric, range(1))[0]
         for _ in range(_POWER_ITERATIONS):
             before = vector / metric.length(vector)
-            vector = -inverse(change(before)) / _NUDGE
+            vector = -inverse(ahead.hessian(before) - hessian(before)) / _NUDGE
             if not metric.length(vector):
                 return 0.0
         return float(np.copysign(metric.length(vector), dot(system.comm, vector, metric(before))))

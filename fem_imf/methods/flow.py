@@ -66,6 +66,11 @@ class Flow(Run):
     def __init__(self, method: TimeStepping, problem: Problem, context: SearchContext) -> None:
         self.problem, self.system, self.context = problem, problem.system, context
         self._method = method
+        if self.system.manifold.curved or self.system.space.layout.followers:
+            raise InputError(
+                f"{type(method).__name__} takes fields under 'L2' and 'H-1' only, and no "
+                "constraints but means. Leave method out: the default one takes all problems."
+            )
         self._tracker = ModeTracker(self.system, context.index, ConvexPart(context.factors))
         self.modes = self._tracker.vectors
         self._bounds: Array | None = None

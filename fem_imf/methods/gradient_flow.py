@@ -12,8 +12,9 @@ import numpy as np
 
 from fem_imf.algebra.inverse import Factors, Inverse, Restricted
 from fem_imf.algebra.krylov import accelerated, conjugate_gradients
-from fem_imf.algebra.operator import EPSILON, Operator
+from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import approximate, convexify, factorize
+from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.sparse import each
 from fem_imf.check.modes import SOFT
 from fem_imf.check.resolution import cancelling_terms
@@ -35,6 +36,7 @@ _SPACING = 0.02  # of the points that are kept
 _STABLE_GROWTH, _LEAP = 2.0, 30.0  # of the time step: with BDF2, and where next to nothing moves
 _ENERGY_SLACK = 0.2  # the share of a step's fall that its end slopes may leave unexplained
 _STALE_RATE = 3.0  # the factor by which σ may leave that of the factorisation
+_TURNED = 0.5  # and how far the field may, where the constraints turn with it
 _UNBOUNDED = 1e15  # a fall of this many typical energies has no end
 _MOST_STEPS, _MOST_FAILURES, _MOST_ITERATIONS = 20_000, 20, 8
 _MOST_SPLITTINGS, _LONGEST_PAUSE = 6, 16
@@ -129,7 +131,7 @@ class _Flow:
         offset, comm = start.x - saddle.x, self._system.comm
         force = abs(dot(comm, offset, start.gradient)) or np.finfo(float).tiny ** 0.25
         self._dt = _RELATIVE * self._system.metric.length(offset) ** 2 / force
-        self._rate, self._iterations, self._last_size = np.nan, 0, 0.0
+        self._rate, self._iterations, self._last_size, self._made_at = np.nan, 0, 0.0, start.x
         self._rest = self._pause = (
             0  # steps until `_split` is tried again, and after its next failure
         )
@@ -207,17 +209,18 @@ class _Flow:
 
         It needs no Hessian, and serves wherever the flow is not much slower than the fields relax.
         """
-        system, comm, inverse = self._system, self._system.comm, self._factors.get("flow")
+        comm, kept = self._system.comm, self._factors.get("flow")
         self._rest -= 1
-        if inverse is None or self._rest > 0 or self._is_stale(rate):
+        if kept is None or self._rest > 0 or self._is_stale(rate):
             return None
         secants: list[tuple[Array, Array, float]] = []
         step: Array | None = None
         before = point.gradient
         for _ in range(_MOST_SPLITTINGS):
-            pull = rate * system.metric(point.x - anchor)
-            if peak(comm, residual := point.gradient + pull) == np.inf:
+            if peak(comm, point.gradient) == np.inf:
                 break
+            pull = self._pull(point, anchor, rate)
+            residual, inverse = point.gradient + pull, point.tangent.adopt_inverse(kept)
             if step is not None:
                 if not (curvature := dot(comm, step, residual - before)) > 0:
                     break
@@ -245,11 +248,11 @@ class _Flow:
         for _ in range(_MOST_AT_EDGE):
             if not (point.finite and left):
                 break
-            hessian, pull = hessian or point.hessian, rate * metric(point.x - anchor)
+            hessian, pull = hessian or point.hessian, self._pull(point, anchor, rate)
             correction = conjugate_gradients(
                 comm,
                 lambda v, hessian=hessian: hessian(v) + rate * metric(v),  # type: ignore[misc]
-                self._preconditioner(hessian, rate),
+                point.tangent.adopt_inverse(self._preconditioner(hessian, rate)),
                 point.gradient + pull,
                 bounds,
                 lambda _: _RELATIVE / 3,
@@ -270,14 +273,19 @@ class _Flow:
             before, left = size, left - (not at_edge)
         return None
 
+    def _pull(self, point: Point, anchor: Array, rate: float) -> Array:
+        return point.tangent.adopt_dual(rate * self._system.metric(point.x - anchor))
+
     def _is_stale(self, rate: float) -> bool:
-        return not 1 / _STALE_RATE < rate / self._rate < _STALE_RATE
+        turned = self.point.tangent.curved and self.size(self.point.x - self._made_at) > _TURNED
+        return turned or not 1 / _STALE_RATE < rate / self._rate < _STALE_RATE
 
     def _preconditioner(self, hessian: Operator, rate: float) -> Inverse:
         kept = self._factors.get("flow")
         if kept is None or self._is_stale(rate):
             self._factors.discard()
             metric, self._rate, self._iterations = self._system.metric, rate, 0
+            self._made_at = self.point.x
             make = convexify if metric.space.direct else lambda *a: (approximate(*a), rate)
             kept = self._factors.renew("flow", lambda: make(hessian, rate, metric)[0])
         return kept

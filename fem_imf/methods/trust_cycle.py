@@ -42,7 +42,9 @@ def finite_step(point: Point, step: Array) -> Point:
     if not dot(point.system.comm, step, step):
         return point
     if not (moved := point.moved_within(step)).finite:
-        raise Diverged("the energy is NaN just beside the field. Check where it is defined")
+        raise Diverged(
+            moved.trouble or "the energy is NaN just beside the field. Check where it is defined"
+        )
     return moved
 
 
@@ -142,7 +144,8 @@ class Attempt:
         accuracy = np.clip(max(error, 0.1 * context.tolerance / (error or 1.0)), *_MODE_ACCURACY)
         ascent = self._ascent
         if ascent is not None:  # the mode that it is to become may not be the lowest yet
-            ascent = ascent / scale.metric.length(ascent)
+            ascent = point.tangent.adopt(ascent[None])[0]
+            ascent = ascent / (scale.metric.length(ascent) or 1.0)
             self.tracker.vectors = np.vstack([self.tracker.vectors, ascent])
         pairs = self.tracker.update(point, scale, generators, accuracy)
         if context.index:
@@ -200,7 +203,7 @@ class Attempt:
         # Where F is convex, L has no minimum. Drag the field along the last mode until it no longer
         # is. Following that mode afresh would let relaxation undo each step when two modes cross.
         held = np.vstack([newton.vectors, generators])
-        dragged = scale.trimmed(self._direction(point, pairs[-1]))
+        dragged = point.tangent.adopt(scale.trimmed(self._direction(point, pairs[-1]))[None])[0]
         dragged = dragged - dot(comm, dragged, each(scale.metric, held)) @ held
         step /= max(point.fraction(step, scale), 1.0)
         step += 2 / (point.fraction(dragged, scale) or 1.0) * dragged

@@ -15,37 +15,51 @@ from fem_imf.results import Branch, Landscape, Transition
 
 
 def profile(transition: Transition, scenes: Sequence[Scene]) -> Figure:
-    """The energy along the path, over a snapshot of each state of the chain."""
-    chain, path, count = transition.chain, transition.path, len(scenes)
-    columns = -(-count // -(-count // 7))
+    """The energy along the path, over a snapshot of each field of each state of the chain."""
+    chain, path, count = transition.chain, transition.path, len(transition.chain)
+    columns, fields = -(-count // -(-count // 7)), len(scenes) // count
     rows, width = -(-count // columns), max(7.0, 1.6 * columns)
-    strip = min(0.9 * width / columns * scenes[0].aspect, 2.2) + 0.5
-    figure = Figure(figsize=(width, 3.2 + rows * strip), layout="constrained")
-    grid = figure.add_gridspec(2, height_ratios=[3.2, rows * strip])
-    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    strip = rows * (min(0.9 * width / columns * scenes[0].aspect, 2.2) + 0.5)
+    figure = Figure(figsize=(width, 3.2 + fields * strip), layout="constrained")
+    grid = figure.add_gridspec(1 + fields, height_ratios=[3.2, *[strip] * fields])
+    above = figure.add_subfigure(grid[0])
     axes = above.add_subplot(xlabel="distance along the path", ylabel="energy above the start")
     axes.set_title(f"barrier {transition.barrier:.6g}", fontsize=11)
     axes.plot(path.distances, path.energies - chain[0].energy, color=INK, lw=1.5)
-    scale, panels = colour_scale(scenes), []
     for k, (state, place) in enumerate(zip(chain, _places(transition), strict=True)):
         at = path.distances[place], state.energy - chain[0].energy
-        colour, name = (ACCENT, "saddle") if k % 2 else (CALM, "minimum")
-        axes.plot(*at, "o", color=colour, markersize=13)
+        axes.plot(*at, "o", color=ACCENT if k % 2 else CALM, markersize=13)
         axes.text(
             *at, str(k + 1), color="white", size=8, weight="bold", ha="center", va="center_baseline"
         )
-        panels.append(below.add_subplot(rows, columns, k + 1))
-        thumbnail(panels[-1], scenes[k], scale)
-        panels[-1].set_title(f"{k + 1}  {name}\n{state.energy:.7g}", fontsize=9, color=colour)
+    for field in range(fields):
+        label = f"field {field}" if fields > 1 else ""
+        panels = _snapshots(
+            figure.add_subfigure(grid[1 + field]), scenes[field::fields], columns, label
+        )
+        for k, (state, panel) in enumerate(zip(chain, panels, strict=True)) if not field else ():
+            colour, name = (ACCENT, "saddle") if k % 2 else (CALM, "minimum")
+            panel.set_title(f"{k + 1}  {name}\n{state.energy:.7g}", fontsize=9, color=colour)
+    axes.margins(0.04, 0.1)
+    _tidy(axes)
+    return figure
+
+
+def _snapshots(figure: Any, scenes: Sequence[Scene], columns: int, label: str) -> list[Any]:
+    """Thumbnails on one scale."""
+    scale, rows = colour_scale(scenes), -(-len(scenes) // columns)
+    panels = [figure.add_subplot(rows, columns, k + 1) for k in range(len(scenes))]
+    for panel, scene in zip(panels, scenes, strict=True):
+        thumbnail(panel, scene, scale)
     if scenes[0].graph is None:
-        bar = below.colorbar(scale, ax=panels, label=scenes[0].quantity, shrink=0.9, aspect=12)
+        label = ", ".join(filter(None, [label, scenes[0].quantity]))
+        bar = figure.colorbar(scale, ax=panels, label=label, shrink=0.9, aspect=12)
         bar.ax.tick_params(labelsize=8)
     else:
         panels[0].yaxis.set_major_locator(AutoLocator())
         panels[0].tick_params(labelsize=8)
-    axes.margins(0.04, 0.1)
-    _tidy(axes)
-    return figure
+        panels[0].set_ylabel(label)
+    return panels
 
 
 def _places(transition: Transition) -> list[int]:

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from fem_imf.output.scenes import ORDER, VALUE, Scene
+from fem_imf.output.scenes import LAST, ORDER, VALUE, Scene
 from fem_imf.parallel import Array
 
 INK, ACCENT, CALM = "#22262b", "#c0392b", "#2166ac"
@@ -21,6 +21,8 @@ def colour_scale(scenes: Sequence[Scene]) -> Any:
     """One scale for these scenes: centred on zero if they take both signs."""
     low, high = min(s.limits[0] for s in scenes), max(s.limits[1] for s in scenes)
     reach = max(-low, high) or 1.0
+    if scenes[0].quantity == LAST and scenes[0].graph is None:
+        return _scale(-1.0, 1.0, "RdBu_r", 0.15, 0.85)
     if scenes[0].quantity != VALUE and scenes[0].graph is None:
         return _scale(0.0, reach, "YlGnBu_r", 0.2, 0.9)
     if scenes[0].is_mode:
@@ -98,7 +100,9 @@ def side_by_side(scenes: dict[str, Scene]) -> Figure:
     width = side / max(aspect, 1.0)
     groups: dict[object, list[str]] = {}
     for title, scene in scenes.items():
-        groups.setdefault((title,) if scene.is_mode else scene.quantity, []).append(title)
+        groups.setdefault(
+            (title,) if scene.is_mode else (scene.quantity, scene.subspace), []
+        ).append(title)
     size = (
         columns * (width + 0.45) + 0.75 * min(len(groups), columns),
         rows * (width * aspect + 0.8),
@@ -122,9 +126,21 @@ def side_by_side(scenes: dict[str, Scene]) -> Figure:
 
 
 def curves(scenes: dict[str, Scene]) -> Figure:
-    """Fields on an interval, in one axes. Modes are dashed, and have the axis on the right."""
-    figure = Figure(figsize=(6.4, 4.0), layout="constrained")
-    axes = figure.add_subplot(xlabel="x")
+    """Fields on an interval, in one axes for each subspace."""
+    count = 1 + max(scene.subspace for scene in scenes.values())
+    figure = Figure(figsize=(6.4, 1.6 + 2.4 * count), layout="constrained")
+    for k in range(count):
+        axes = figure.add_subplot(count, 1, k + 1, xlabel="x")
+        lines = _curves(axes, {title: s for title, s in scenes.items() if s.subspace == k})
+        if len(lines) > 1 and count > 1:
+            axes.legend(handles=lines, frameon=False, fontsize=8)
+        elif len(lines) > 1:
+            figure.legend(handles=lines, loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def _curves(axes: Any, scenes: dict[str, Scene]) -> list[Any]:
+    """Modes are dashed, and have the axis on the right."""
     lines: list[Any] = []
     fields = [scene for scene in scenes.values() if not scene.is_mode]
     for_modes = axes.twinx() if 0 < len(fields) < len(scenes) else axes
@@ -149,11 +165,9 @@ def curves(scenes: dict[str, Scene]) -> Figure:
         for_modes.set_ylabel("mode (dashed)")
     if len(scenes) == 1:
         axes.set_title(next(iter(scenes)), fontsize=11)
-    if len(lines) > 1:
-        figure.legend(handles=lines, loc="outside upper center", ncols=4, frameon=False)
     axes.set_xmargin(0)
     axes.grid(alpha=0.25)
-    return figure
+    return lines
 
 
 def _level(scene: Scene) -> str:

@@ -12,7 +12,7 @@ from dolfinx import fem, io
 from fem_imf.errors import InputError
 from fem_imf.interrupts import deferring
 from fem_imf.output.files import FileName, as_path
-from fem_imf.output.sampling import as_field, as_fields, nodal_values
+from fem_imf.output.sampling import as_field, as_fields, nodal_values, subfields
 from fem_imf.output.staging import write_bp, write_pvd
 from fem_imf.parallel import Array, Comm, together
 from fem_imf.results import Branch, Landscape, State, Transition
@@ -98,6 +98,9 @@ class _Copies:
 
     def __init__(self, mesh: Any, fields: Sequence[Any]) -> None:
         elements = [field.function_space.ufl_element() for field in fields]
+        elements = [
+            e for whole in elements for e in (whole.sub_elements if whole.is_mixed else [whole])
+        ]
         self._mesh = mesh
         self._degree = max(mesh.geometry.cmaps[0].degree, *(e.degree for e in elements))
         self._discontinuous = any(element.discontinuous for element in elements)
@@ -106,7 +109,11 @@ class _Copies:
 
     def of(self, frame: dict[str, Any]) -> list[Any]:
         """Fill the copies, which are the same `Function`s for every frame."""
+        named: dict[str, Any] = {}
         for name, field in frame.items():
+            parts = subfields(field)
+            named |= {f"{name}_{k}" if len(parts) > 1 else name: p for k, p in enumerate(parts)}
+        for name, field in named.items():
             for suffix, values in _in_3d(self._values(field)).items():
                 label = name + suffix
                 if label not in self._functions:

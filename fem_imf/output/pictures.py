@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from fem_imf.errors import InputError
 from fem_imf.output.files import FileName, as_path, replacing
-from fem_imf.output.sampling import as_field, as_fields
+from fem_imf.output.sampling import as_field, as_fields, subfields
 from fem_imf.output.scenes import Scene, scene_of
 from fem_imf.parallel import together
 from fem_imf.results import Branch, Landscape, State, Transition
@@ -42,7 +42,13 @@ def plot(result: Any, path: FileName | None = None) -> "Figure | None":
         target = None if path is None or comm.rank else _target(path)
     pixels = 200 if isinstance(result, Landscape) else 800 if len(fields) == 1 else 520
     shown = {} if isinstance(result, Branch) else fields
-    scenes = {title: scene_of(field, pixels) for title, field in shown.items()}
+    scenes: dict[str, Scene] = {}
+    for title, field in shown.items():
+        parts = subfields(field)
+        for k, part in enumerate(parts[:1] if isinstance(result, Landscape) else parts):
+            label = f"{title}{title and ', '}field {k}" if len(parts) > 1 else title
+            scenes[label] = scene_of(part, pixels)
+            scenes[label].subspace = k
     with together(comm):
         if comm.rank == 0:
             figure = _figure(result, scenes)

@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_imf.errors import UndefinedHessian
 from fem_imf.problem import signature
+from fem_imf.problem.guesses import as_saved
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.results import State
@@ -20,16 +21,17 @@ def differences(problem: Problem, states: Sequence[State], *, varying: bool) -> 
     If they are from a `varying` parameter, only the settings are compared.
     """
     system, settings, found = problem.system, states[0].settings, []
-    mean = None if system.mean is None else system.mean.tolist()
+    own = system.dynamics.settings
     for name, was, now in [
-        ("the metric", settings.get("metric"), problem.metric),
-        ("the mean", mean and settings.get("mean"), mean),
+        ("the metric", settings.get("metric"), own["metric"]),
+        ("the mean", own["mean"] and settings.get("mean"), own["mean"]),
+        ("the mobility", settings.get("mobility", [1.0] * len(own["mobility"])), own["mobility"]),
         ("lumped", settings.get("lumped"), bool(problem.lumped)),
     ]:
         if was is not None and was != now:
             found.append(f"{name} was {was} and is {now}")
     for state in () if varying else states:
-        point = Point(system, system.constraints.free_values(state.phi.x.array))
+        point = as_saved(system, state.phi)
         if not _has_energy(point, state.energy):
             return [*found, f"the energy was {state.energy:.12g} and is {point.energy:.12g}"]
         if not found and point.finite and (change := _other_hessian(point, state)):

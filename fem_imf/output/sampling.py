@@ -12,6 +12,7 @@ from dolfinx import mesh as dmesh
 
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array
+from fem_imf.problem.components import is_lagrange
 from fem_imf.results import State
 
 #: Each cell is the image of a part of the unit cube, under subtracting coordinate j from i.
@@ -35,12 +36,22 @@ def as_field(value: Any) -> Any:
             f"not a {type(value).__name__}."
         )
     element = field.function_space.ufl_element()
-    if element.is_mixed or element.is_quadrature or element.element_family != basix.ElementFamily.P:
+    if not all(map(is_lagrange, element.sub_elements if element.is_mixed else [element])):
         raise InputError(f"The element {element} is not Lagrange. Interpolate onto one that is.")
     if field.function_space.component():
         name, field = field.name, field.collapse()
         field.name = name
     return field
+
+
+def subfields(field: Any) -> list[Any]:
+    """A copy of each field of a mixed `Function`, under its name; or any other by itself."""
+    if not field.function_space.ufl_element().is_mixed:
+        return [field]
+    parts = [part.collapse() for part in field.split()]
+    for part in parts:
+        part.name = field.name
+    return parts
 
 
 def as_fields(named: Mapping[Any, Any]) -> dict[str, Any]:

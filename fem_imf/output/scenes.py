@@ -11,7 +11,7 @@ from fem_imf.output.raster import Camera, bounds, normals
 from fem_imf.output.sampling import Sample, boundary, sample, section
 from fem_imf.parallel import Array, Comm, peak, total
 
-VALUE, MAGNITUDE, ORDER = "", "magnitude", "order"
+VALUE, MAGNITUDE, ORDER, LAST = "", "magnitude", "order", "last component"
 
 #: Towards the light, in the camera's axes.
 _LIGHT = np.array([-0.35, 0.45, 0.82])
@@ -22,7 +22,7 @@ class Scene:
     """A field, ready to draw. Coordinates are those of the page. Complete on rank 0 only.
 
     Attributes:
-        quantity: What the colours show: `VALUE`, `MAGNITUDE` or `ORDER`.
+        quantity: What the colours show: `VALUE`, `MAGNITUDE`, `ORDER`, or of unit vectors `LAST`.
         is_mode: Whether the field is an eigenfunction, whose size means nothing.
         limits: The least and greatest of the quantity over the whole mesh.
         graph: In 1D, rows of x and the components, with NaN where the line breaks.
@@ -38,6 +38,7 @@ class Scene:
         wire: The segments of a curve, and the quantity on each.
         glyphs: Rows (x, y, dx, dy) of arrows or directors.
         note: Where a solid was cut.
+        subspace: Which field of a mixed space it is.
     """
 
     quantity: str
@@ -56,6 +57,7 @@ class Scene:
     wire: tuple[Array, Array] | None = None
     glyphs: Array = field(default_factory=lambda: np.empty((0, 4)))
     note: str = ""
+    subspace: int = 0
 
     @property
     def aspect(self) -> float:
@@ -111,6 +113,9 @@ class _View:
             tensors = np.nan_to_num(values).reshape(-1, *self.shape)
             if peak(self.comm, tensors - tensors.mT) <= 1e-6 * peak(self.comm, tensors):
                 self.quantity = ORDER
+        elif self.shape in [(2,), (3,)]:
+            lengths = np.linalg.norm(function.x.array.reshape(-1, self.shape[0]), axis=1)
+            self.quantity = LAST if peak(self.comm, lengths - 1) < 1e-9 else MAGNITUDE
         self.heights = self._scalar(values)
         shown = values.ravel() if V.mesh.geometry.dim == 1 else self.heights
         low, high = bounds(self.comm, shown[np.isfinite(shown), None])
@@ -231,8 +236,8 @@ class _View:
 
     def _scalar(self, values: Array) -> Array:
         """The quantity that is coloured."""
-        if self.quantity == VALUE:
-            return values[:, 0]
+        if self.quantity in (VALUE, LAST):
+            return values[:, -1]
         if self.quantity == MAGNITUDE:
             return np.linalg.norm(values, axis=1)
         finite, order = np.isfinite(values).all(axis=1), np.full(len(values), np.nan)
@@ -241,10 +246,10 @@ class _View:
         return order
 
     def _add_glyphs(self, places: Array, values: Array, spacing: float | None = None) -> None:
-        largest = self.scene.limits[1]
+        largest = 1.0 if self.quantity == LAST else self.scene.limits[1]
         if self.quantity != ORDER and self.shape not in [(2,), (3,)]:
             return
-        keep = self._scalar(values) > 0.02 * largest
+        keep = self._scalar(values) > (-np.inf if self.quantity == LAST else 0.02 * largest)
         if self.quantity == ORDER:
             directions = np.linalg.eigh(values[keep].reshape(-1, *self.shape))[1][..., -1]
         else:

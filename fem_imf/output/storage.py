@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dolfinx import la
 
 from fem_imf.errors import InputError, warn
 from fem_imf.interrupts import deferring
@@ -16,6 +17,7 @@ from fem_imf.output.nodes import Nodes
 from fem_imf.output.provenance import differences
 from fem_imf.output.records import decode, encode
 from fem_imf.parallel import Array, Comm, refuse_if, together
+from fem_imf.problem.components import Components, Family
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.problem.system import System
 from fem_imf.results import Branch, Landscape, State, Transition
@@ -31,23 +33,34 @@ def save(result: Result, path: FileName) -> None:
         path: The file. Missing folders are made. An old file is replaced only by a complete one.
     """
     V = _states(result)[0].phi.function_space
-    comm, index_map = V.mesh.comm, V.dofmap.index_map
+    comm, components = V.mesh.comm, Components(V)
     fields: dict[int, tuple[int, Any]] = {}
     with together(comm):
         path, record = as_path(path), encode(result, fields)
         if not all(_same_space(field.function_space, V) for _, field in fields.values()):
             raise InputError("The result has fields from several spaces. Save each State alone.")
-    nodes = Nodes(V)
-    cells = nodes.fingerprint(np.arange(*index_map.local_range))
+    families = _named(components)
+    nodes = {suffix: Nodes(family.space) for suffix, family in families.items()}
+    cells = "".join(
+        nodes[suffix].fingerprint(np.arange(*family.space.dofmap.index_map.local_range))
+        for suffix, family in families.items()
+    )
     mesh, tables = mesh_tables(V.mesh, _states(result)[0].settings.get("periodic", []))
-    about = {"space": _describe(V), "mesh": mesh, "fingerprint": cells, "fields": len(fields)}
+    about = {
+        "space": _describe(components),
+        "mesh": mesh,
+        "fingerprint": cells,
+        "fields": len(fields),
+    }
     with deferring(comm), Writer(comm, path) as file:
         file.text("record", about | {"result": record})
         for name, rows in tables.items():
             file.table(name, rows)
-        file.table("nodes", nodes.keys)
-        for number, field in fields.values():
-            file.table(f"fields/{number}", _owned(field))
+        for suffix, family in families.items():
+            owned = family.table[: len(nodes[suffix].keys)]
+            file.table(f"nodes{suffix}", nodes[suffix].keys)
+            for number, field in fields.values():
+                file.table(f"fields/{number}{suffix}", field.x.array[owned])
 
 
 def load(problem: Problem, path: FileName) -> Any:
@@ -81,7 +94,7 @@ def load_and_compare(problem: Problem, path: FileName) -> tuple[Any, str]:
         with Reader(system.comm, path) as file:
             record = file.text("record")
             try:
-                rows = _rows(file, record, system.V, path)
+                rows = _rows(file, record, system, path)
                 numbers = range(record["fields"])
                 result = decode(record["result"], [_field(file, k, system, rows) for k in numbers])
             except (KeyError, TypeError, IndexError) as error:
@@ -119,59 +132,73 @@ def _same_space(a: Any, b: Any) -> bool:
     )
 
 
-def _describe(V: Any) -> dict[str, Any]:
-    topology = V.mesh.topology
+def _named(components: Components) -> dict[str, Family]:
+    """Each set of nodes, under the suffix of its tables' names."""
+    return {f"_{k}" if k else "": family for k, family in enumerate(components.families)}
+
+
+def _describe(components: Components) -> dict[str, Any]:
+    def listed(values: list[Any]) -> Any:
+        return values if components.mixed else values[0]
+
+    mesh, parts = components.families[0].space.mesh, components.parts
     return {
-        "cell type": topology.cell_type.name,
-        "dimension": V.mesh.geometry.dim,
-        "degree": V.ufl_element().degree,
-        "shape": [int(side) for side in V.value_shape],
-        "components": V.dofmap.index_map_bs,
-        "cells": topology.index_map(topology.dim).size_global,
-        "nodes": V.dofmap.index_map.size_global,
+        "cell type": mesh.topology.cell_type.name,
+        "dimension": mesh.geometry.dim,
+        "degree": listed([part.element.degree for part in parts]),
+        "shape": listed([[int(side) for side in part.shape] for part in parts]),
+        "components": components.count,
+        "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
+        "nodes": listed([f.space.dofmap.index_map.size_global for f in components.families]),
     }
 
 
-def _owned(field: Any) -> Array:
-    dofmap = field.function_space.dofmap
-    return field.x.array.reshape(-1, dofmap.index_map_bs)[: dofmap.index_map.size_local]
-
-
-def _rows(file: Reader, record: dict[str, Any], V: Any, path: Path) -> Array:
-    """The file's row for each node that this rank owns."""
-    comm, saved = V.mesh.comm, record["space"]
+def _rows(file: Reader, record: dict[str, Any], system: System, path: Path) -> dict[str, Array]:
+    """For each set of nodes, the file's row for each that this rank owns."""
+    comm, saved, found, fingerprint = system.comm, record["space"], {}, ""
     cure = "Load it into a Problem on the mesh and element that made it, then interpolate."
     differences = [
         f"{name} {saved[name]} in the file, {here} here"
-        for name, here in _describe(V).items()
+        for name, here in _describe(system.components).items()
         if saved[name] != here
     ]
     if differences:
         raise InputError(f"{path} is from another mesh or space: {'; '.join(differences)}. {cure}")
-    nodes = Nodes(V)
-    rows, matches = nodes.find(file.table("nodes", (saved["nodes"], nodes.keys.shape[1])))
-    refuse_if(
-        comm,
-        (matches > 1).any(),
-        f"{path} is from a mesh with cells that lie on top of each other, so its nodes cannot be "
-        "told apart. Move the pieces of the mesh apart.",
-    )
-    if (
-        comm.allreduce(int((matches == 0).sum()))
-        or nodes.fingerprint(rows) != record["fingerprint"]
-    ):
+    for suffix, family in _named(system.components).items():
+        nodes, count = Nodes(family.space), family.space.dofmap.index_map.size_global
+        found[suffix], matches = nodes.find(
+            file.table(f"nodes{suffix}", (count, nodes.keys.shape[1]))
+        )
+        refuse_if(
+            comm,
+            (matches > 1).any(),
+            f"{path} is from a mesh with cells that lie on top of each other, so its nodes cannot "
+            "be told apart. Move the pieces of the mesh apart.",
+        )
+        fingerprint += (
+            "?" if comm.allreduce(int((matches == 0).sum())) else nodes.fingerprint(found[suffix])
+        )
+    if fingerprint != record["fingerprint"]:
         raise InputError(
             f"{path} is from another mesh or space: its nodes are elsewhere, or are joined into "
             f"other cells. {cure}"
         )
-    return rows
+    return found
 
 
-def _field(file: Reader, number: int, system: System, rows: Array) -> Any:
-    field, V = system.blank(), system.V
-    values, count = _owned(field), V.dofmap.index_map.size_global
-    for start, chunk in file.table(f"fields/{number}", (count, values.shape[1])):
-        here = (start <= rows) & (rows < start + len(chunk))
-        values[here] = chunk[rows[here] - start]
-    field.x.scatter_forward()
+def _field(file: Reader, number: int, system: System, found: dict[str, Array]) -> Any:
+    field = system.blank()
+    for suffix, family in _named(system.components).items():
+        index_map, width, rows = (
+            family.space.dofmap.index_map,
+            len(family.components),
+            found[suffix],
+        )
+        vector = la.vector(index_map, width)
+        values = vector.array.reshape(-1, width)
+        for start, chunk in file.table(f"fields/{number}{suffix}", (index_map.size_global, width)):
+            here = np.flatnonzero((start <= rows) & (rows < start + len(chunk)))
+            values[here] = chunk[rows[here] - start]
+        vector.scatter_forward()
+        field.x.array[family.table] = values
     return field

@@ -1,6 +1,5 @@
 """Periodic pairs and Dirichlet values as one map: all coefficients = P · free ones + a lift."""
 
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -14,7 +13,7 @@ from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.sparse import Numbering, Pattern
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, lasting, refuse_if
-from fem_imf.problem.geometry import Geometry
+from fem_imf.problem.components import Components, Family
 from fem_imf.problem.periodic import identify, is_translation, periodic_maps
 
 
@@ -26,24 +25,30 @@ class Constraints:
         fixed: For each local coefficient, whether a Dirichlet condition sets it.
         any_fixed: Whether one does on any rank.
         walls: The boundary facets that are not periodic.
-        free: The numbering of the others.
+        free: The numbering of the others, in the fields that have dynamics.
+        count: The number of those in all fields.
         owned: How many local coefficients this rank owns.
     """
 
-    def __init__(self, V: Any, geometry: Geometry, bcs: Any, periodic: Any) -> None:
+    def __init__(
+        self, V: Any, components: Components, moving: Array, bcs: Any, periodic: Any
+    ) -> None:
         self._comm = comm = lasting(V.mesh.comm)
-        self.bcs = _checked(V, bcs)
-        index_map, self._block = V.dofmap.index_map, V.dofmap.index_map_bs
-        self.owned = self._block * index_map.size_local
-        nodes = index_map.local_to_global(np.arange(len(geometry.points), dtype=np.int32))
+        self.bcs, self._components = _checked(V, bcs), components
+        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.owned, geometry = block * index_map.size_local, components.families[0].geometry
+        nodes = index_map.local_to_global(np.arange(len(moving) // block, dtype=np.int32))
+        self._global = (block * nodes[:, None] + np.arange(block)).ravel()
         maps = periodic_maps(periodic, geometry.gdim)
-        if self._block > 1 and not all(map(is_translation, maps)):
+        if any(part.shape for part in components.parts) and not all(map(is_translation, maps)):
             raise InputError(
                 "Periodicity by rotation is supported for scalar fields only, since components "
                 "may or may not turn with the domain. Mesh the whole domain instead."
             )
-        self.periodic = identify(geometry, maps, nodes)
-        self._global = self._unroll(nodes)
+        self._pairs = [
+            identify(f.geometry, maps, self._global[f.table]) for f in components.families
+        ]
+        self.periodic = self._pairs[0]
         self._all = Numbering(comm, self._global, self.owned)
         #: For each local coefficient, the highest global index among its periodic copies.
         self._leader = self._leaders()
@@ -54,11 +59,9 @@ class Constraints:
         self.fixed = self.highest(marked) > 0
         self.any_fixed = comm.allreduce(bool(self.fixed.any()), MPI.LOR)
         self.walls = geometry.boundary[~self.periodic.on_facet]
-        self.free = self.numbering(self.fixed)
+        self.free = self.numbering(self.fixed | ~moving)
+        self.count = comm.allreduce(int(self._counted(self.fixed).sum()))
         self._multiplicity = self.free.restrict(self._is_owned)
-
-    def _unroll(self, nodes: Array) -> Array:
-        return (self._block * nodes[:, None] + np.arange(self._block)).ravel()
 
     @property
     def _is_owned(self) -> Array:
@@ -68,8 +71,10 @@ class Constraints:
         """Pass the highest index along the pairs until it settles, so that corners join too."""
         labels = self._global.astype(float)
         if self.periodic.maps:
-            sources = self._unroll(self.periodic.nodes)
-            links = Numbering(self._comm, self._unroll(self.periodic.partners), self.owned)
+            pairs = list(zip(self._components.families, self._pairs, strict=True))
+            sources = np.concatenate([f.table[pair.nodes].ravel() for f, pair in pairs])
+            partners = np.concatenate([pair.partners.ravel() for _, pair in pairs])
+            links = Numbering(self._comm, partners, self.owned)
             while True:
                 heard = self._all.expand(
                     np.maximum(links.largest(labels[sources]), labels[: self.owned])
@@ -83,16 +88,36 @@ class Constraints:
         """For each local coefficient, the highest value on any rank and any periodic copy."""
         return self._copies.expand(self._copies.largest(local))
 
+    def highest_at_nodes(self, nodal: Array, family: Family) -> Array:
+        """The same for one value at each of a family's nodes."""
+        local = np.zeros(len(self._global))
+        local[family.table[:, 0]] = nodal
+        return self.highest(local)[family.table[:, 0]]
+
     def numbering(self, left_out: Array) -> Numbering:
         """Number the periodic classes, but for those left out."""
-        counted = ((self._leader == self._global) & ~left_out)[: self.owned]
+        counted = self._counted(left_out)
         start = self._comm.exscan(int(counted.sum())) or 0
         numbers = np.where(counted, start + np.cumsum(counted) - 1, -1)
         return Numbering(self._comm, self._copies.expand(numbers), int(counted.sum()))
 
+    def _counted(self, left_out: Array) -> Array:
+        return ((self._leader == self._global) & ~left_out)[: self.owned]
+
     def free_values(self, local: Array) -> Array:
         """The free coefficients of a field, averaged over periodic copies."""
         return self.free.restrict(np.where(self._is_owned, local, 0.0)) / self._multiplicity
+
+    def averaged(self, local: Array) -> Array:
+        """All local coefficients of a field, made the same on all ranks and periodic copies."""
+        sums, counts = (
+            self._copies.restrict(np.where(self._is_owned, v, 0.0)) for v in (local, 1.0)
+        )
+        return self._copies.expand(sums / np.maximum(counts, 1.0))
+
+    def shared_out(self, g: Array) -> Array:
+        """Local shares of a gradient on the free coefficients."""
+        return self._is_owned * self.free.expand(g / self._multiplicity)
 
     def lift(self) -> Array:
         """The present Dirichlet values as local coefficients, with zeros at the free ones."""
@@ -102,7 +127,8 @@ class Constraints:
         for bc in self.bcs:
             bc.set(values)
             given[bc.dof_indices()[0]] = True
-        sizes = Fields(self._comm, self.component, self._block).peaks(values)
+        labels = self._components.labels
+        sizes = Fields(self._comm, labels, self._components.count).peaks(values)
         if np.isinf(sizes).any():
             raise InputError("A Dirichlet value is NaN or infinite. Correct bcs.")
         high, low = (
@@ -111,7 +137,7 @@ class Constraints:
         )
         refuse_if(
             self._comm,
-            self.periodic.maps and np.any(high + low > 1e-8 * sizes[self.component]),
+            self.periodic.maps and np.any(high + low > 1e-8 * sizes[labels]),
             "Dirichlet values differ between periodic partners. Make them periodic too.",
         )
         return high
@@ -123,8 +149,8 @@ class Constraints:
             For each local coefficient: the number of its piece and component, and whether it is
             the one at which that piece's potential is grounded.
         """
-        size = len(self._global)
-        alike = pattern.rows % self._block == pattern.columns % self._block
+        size, component = len(self._global), self._components.labels
+        alike = component[pattern.rows] == component[pattern.columns]
         edges = pattern.rows[alike], pattern.columns[alike]
         graph = coo_array((np.ones(len(edges[0]), bool), edges), shape=(size, size))
         count, local_piece = connected_components(graph, directed=False)
@@ -138,11 +164,6 @@ class Constraints:
             labels = heard
         names = np.unique(np.concatenate(self._comm.allgather(np.unique(labels))))
         return np.searchsorted(names, labels), labels == self._leader
-
-    @cached_property
-    def component(self) -> Array:
-        """For each local coefficient, its component."""
-        return np.arange(len(self._global)) % self._block
 
 
 def _checked(V: Any, bcs: Any) -> tuple[Any, ...]:

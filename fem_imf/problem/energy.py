@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import ufl
+from ufl.classes import Indexed, ListTensor, Variable
+
 from fem_imf.errors import InputError, require_number
 
 type Energy = Callable[[Any], Any]
@@ -76,11 +79,24 @@ def inverse_laplacian(phi: Any) -> Any:
     constant coefficients. The problem must conserve mass.
 
     Args:
-        phi: The energy's own argument.
+        phi: The energy's own argument, or one of its fields or components.
     """
-    if not hasattr(phi, "potential"):
+    if (potential := parts_of(phi, "potential")) is None:
         raise InputError(
             "inverse_laplacian takes the argument of an energy that was passed to Problem, as it "
             "is: write inverse_laplacian(phi). The mean is removed for you."
         )
-    return phi.potential
+    return potential
+
+
+def parts_of(expression: Any, auxiliary: str) -> Any:
+    """If an expression is an energy's argument or parts of it, those of an auxiliary field."""
+    if isinstance(expression, Variable):
+        return parts_of(expression.expression(), auxiliary)
+    if isinstance(expression, Indexed):
+        whole = parts_of(expression.ufl_operands[0], auxiliary)
+        return None if whole is None else Indexed(whole, expression.ufl_operands[1])
+    if isinstance(expression, ListTensor):
+        parts = [parts_of(part, auxiliary) for part in expression.ufl_operands]
+        return None if any(part is None for part in parts) else ufl.as_tensor(parts)
+    return getattr(expression, auxiliary, None)

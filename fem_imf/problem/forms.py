@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,6 +13,7 @@ from ufl.classes import (
     Coefficient,
     CompoundDerivative,
     Div,
+    FixedIndex,
     GeometricQuantity,
     Grad,
     Indexed,
@@ -27,42 +27,51 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, refuse_if, together
 from fem_imf.problem.compiler import compiled_form
-from fem_imf.problem.energy import Energy
+from fem_imf.problem.components import Components
+from fem_imf.problem.energy import Energy, parts_of
 from fem_imf.problem.subdomains import on_subdomains
+
+_MOST_FOR_WEIGHT = 4  # degrees of quadrature
 
 
 class Unknown(fem.Function):
     """The field that an energy is called with, and the auxiliary fields that follow it."""
 
-    def __init__(self, V: Any) -> None:
+    def __init__(self, V: Any, components: Components) -> None:
         super().__init__(V, name="phi")
-        self.laplacian, self.potential = self.copy(), self.copy()
+        self.components, self.laplacian, self.potential = components, self.copy(), self.copy()
 
     def is_own(self, term: Any) -> bool:
         """Whether a UFL terminal is this field or one of its auxiliary fields."""
         return any(term is field for field in (self, self.laplacian, self.potential))
 
     def sub(self, i: int) -> Any:
-        """A component, in UFL. DOLFINx's own would be a coefficient that no derivative sees."""
+        """A subspace or a component, in UFL. DOLFINx's would be a coefficient of its own."""
         parts = self.split()
         if not 0 <= i < len(parts):
             raise InputError(f"The field has {len(parts)} components, and no sub({i}).")
         return parts[i]
 
     def split(self) -> tuple[Any, ...]:
-        """All components, in UFL."""
-        V = self.function_space
+        """All of them."""
+        if self.components.mixed:
+            return ufl.split(self)
         if not self.ufl_shape:
             raise InputError("The field is a scalar, and has no parts. Use it as it is.")
         entries = list(np.ndindex(self.ufl_shape))
-        stored = stored_entries(V) if V.ufl_element().is_symmetric else range(len(entries))
-        return tuple(self[entries[k]] for k in stored)
+        return tuple(self[entries[k]] for k in self.components.parts[0].entries)
 
-
-def stored_entries(V: Any) -> list[int]:
-    """Which entries of a full symmetric tensor a symmetric element stores."""
-    size = V.value_shape[0]
-    return [size * i + j for i in range(size) for j in range(i + 1)]
+    def components_in(self, form: Any, field: Any) -> Array:
+        """Which components of this field, or of an auxiliary one, a form holds."""
+        used = np.zeros(self.ufl_shape, bool)
+        for node in nodes(form):
+            if any(operand is field for operand in node.ufl_operands):
+                indices = node.ufl_operands[1] if isinstance(node, Indexed) else ()
+                used[
+                    tuple(int(i) if isinstance(i, FixedIndex) else slice(None) for i in indices)
+                ] = True
+        used |= any(integral.integrand() is field for integral in form.integrals())
+        return np.isin(np.arange(self.components.count), self.components.of_entries[used.ravel()])
 
 
 def require_own_mesh(terms: Iterable[Any], mesh: Any, name: str) -> None:
@@ -75,30 +84,6 @@ def require_own_mesh(terms: Iterable[Any], mesh: Any, name: str) -> None:
                 f"{name} holds a Function or a coordinate of another mesh than that of V. "
                 "Interpolate it onto this mesh first, with Function.interpolate_nonmatching."
             )
-
-
-def check_space(V: Any, lumped: bool) -> None:
-    """Refuse any space but continuous Lagrange elements in real double precision."""
-    if not isinstance(V, fem.FunctionSpace):
-        raise InputError(f"V must be a space from dolfinx.fem.functionspace, not {type(V)}.")
-    element = V.ufl_element()
-    cure = (
-        "Use ('Lagrange', degree), with a shape such as ('Lagrange', 1, (2,)) for several fields."
-    )
-    if element.is_mixed or element.is_quadrature or V.component():
-        raise InputError(
-            f"Mixed elements, quadrature elements and subspaces are not supported. {cure}"
-        )
-    if (
-        element.element_family != basix.ElementFamily.P
-        or element.discontinuous
-        or not element.degree
-    ):
-        raise InputError(f"The element {element} is not continuous Lagrange. {cure}")
-    if V.mesh.geometry.x.dtype != np.float64:
-        raise InputError("The mesh is in single precision. Create it with dtype=numpy.float64.")
-    if lumped and element.degree != 1:
-        raise InputError("lumped=True is vertex quadrature, which needs elements of degree 1.")
 
 
 def nodes(form: Any) -> Iterator[Any]:
@@ -151,10 +136,8 @@ def _laplacians(form: Any, phi: Unknown) -> Iterator[tuple[Any, Any]]:
                 continue
             field = _unlabelled(inner.ufl_operands[0])
             matched = isinstance(node, Div) == isinstance(inner, Grad) or not field.ufl_shape
-            if field is phi and matched:
-                yield node, phi.laplacian
-            elif isinstance(field, Indexed) and _unlabelled(field.ufl_operands[0]) is phi:
-                yield node, Indexed(phi.laplacian, field.ufl_operands[1])
+            if matched and (laplacian := parts_of(field, "laplacian")) is not None:
+                yield node, laplacian
 
 
 def _unlabelled(expression: Any) -> Any:
@@ -185,7 +168,7 @@ def _check_derivatives(form: Any, phi: Unknown, name: str) -> None:
         )
 
 
-def quadrature(form: Any, V: Any, lumped: bool) -> dict[str, Any]:
+def quadrature(form: Any, phi: Unknown, weight: Any, lumped: bool) -> dict[str, Any]:
     """The one rule that a problem's energy, derivatives and metrics share.
 
     It is exact for a quartic potential on affine cells. A rule chosen for each form by itself
@@ -193,10 +176,14 @@ def quadrature(form: Any, V: Any, lumped: bool) -> dict[str, Any]:
     """
     if lumped:
         return {"quadrature_rule": "vertex", "quadrature_degree": 1}
-    degree = V.ufl_element().degree
+    degree, V = phi.components.degree, phi.function_space
+    extra = min(estimate_total_polynomial_degree(ufl.as_ufl(weight)), _MOST_FOR_WEIGHT)
     estimate = estimate_total_polynomial_degree(expand_derivatives(form))
     curved = V.mesh.ufl_domain().ufl_coordinate_element().degree - 1
-    return {"quadrature_degree": min(max(estimate, 2 * degree), 4 * degree + 2) + curved}
+    return {
+        "quadrature_degree": int(np.clip(estimate, 2 * degree + extra, 4 * degree + 2 + extra))
+        + curved
+    }
 
 
 def with_rule(form: Any, rule: dict[str, Any]) -> Any:

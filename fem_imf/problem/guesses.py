@@ -1,5 +1,6 @@
-"""Turns a user's guess into free coefficients."""
+"""Turns a user's guess into a point that meets the constraints."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,13 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.parallel import Array, refuse_if, together
 from fem_imf.problem.compiler import compiled_expression
-from fem_imf.problem.forms import require_own_mesh, stored_entries
+from fem_imf.problem.components import Part
+from fem_imf.problem.dynamics import MULTIPLIER
+from fem_imf.problem.forms import require_own_mesh
 from fem_imf.problem.point import Point
 from fem_imf.problem.system import System
+
+_OF_DERIVATIVES = 0.1  # rows whose sum is below this share of their magnitudes hold derivatives
 
 
 def as_point(system: System, guess: Any, name: str = "The guess") -> Point:
@@ -23,10 +28,18 @@ def as_point(system: System, guess: Any, name: str = "The guess") -> Point:
         not np.isfinite(local[: system.constraints.owned]).all(),
         f"{name} has NaN or infinite values. Give a finite field.",
     )
-    x, fixed = system.constraints.free_values(local), system.constraints.any_fixed
-    point = Point(system, system.with_means(x))
+    x, fixed = (
+        system.with_means(system.constraints.free_values(local)),
+        system.constraints.any_fixed,
+    )
+    start = system.prepare(x, local)
+    point = Point.nearest(system, x, start)
     if not point.finite and fixed:  # a jump to the Dirichlet values may turn cells inside out
-        point = Point(system, system.with_means(x + system.extended(system.lift - local)))
+        x = system.with_means(x + system.extended(system.lift - local))
+        point = point if not (other := Point.nearest(system, x, start)).finite else other
+    if not point.finite and point.trouble:
+        reason = point.trouble.rstrip(".")
+        raise InputError(f"{name} cannot be used: {reason[0].lower()}{reason[1:]}.")
     if not point.finite:
         raise InputError(
             f"The energy or its gradient is NaN or infinite at {name.lower()}. Start from a field "
@@ -34,14 +47,44 @@ def as_point(system: System, guess: Any, name: str = "The guess") -> Point:
             + (", or raise the Dirichlet values in stages with follow()." if fixed else ".")
         )
     try:
-        point.hessian  # noqa: B018  (every task needs it next)
+        system.following.require_extremum(point.hessian.eliminated)
     except UndefinedHessian as error:
         raise InputError(f"{name} cannot be used. {error}") from None
+    if system.dynamics.listed:
+        _require_bounded(point)
     return point
 
 
+def as_saved(system: System, function: Any) -> Point:
+    """The point of a `Function` as it is, whether or not it meets the constraints."""
+    x = system.constraints.free_values(function.x.array)
+    return Point(system, x, system.prepare(x, function.x.array))
+
+
+def _require_bounded(point: Point) -> None:
+    """Refuse dynamics for a field in which the energy falls without bound, on any fine mesh."""
+    system, hessian = point.system, point.hessian
+    fields, layout = system.space.fields, system.space.layout
+    on_diagonal = layout.pattern.rows == layout.pattern.columns
+    diagonal = layout.free.restrict(layout.row_sums(hessian.local * on_diagonal))
+    second_order = fields.peaks(hessian.coefficient(hessian.bending)) == 0
+    concave = (diagonal < 0) & (hessian.potential < _OF_DERIVATIVES * hessian.magnitude)
+    wrong = second_order & (fields.sums(1.0 * concave) > fields.sizes / 2)
+    if (empty := fields.peaks(hessian.magnitude) == 0).any() and not hessian.eliminated:
+        rough = point.moved(1e-3 * point.scale.units * system.noise(9))
+        wrong |= (
+            empty & (fields.sizes > 0) & rough.finite & (fields.peaks(rough.hessian.magnitude) == 0)
+        )
+    if wrong.any():
+        raise InputError(
+            f"The energy has no minimum in {system.dynamics.name(system.dynamics.moving[wrong])}: "
+            "it is linear in it, or its gradient term is negative. If that is a potential or a "
+            f"pressure, give it the metric '{MULTIPLIER}'."
+        )
+
+
 def _coefficients(system: System, guess: Any, name: str) -> Array:
-    V = system.V
+    V, components = system.V, system.components
     if isinstance(guess, fem.Function):
         other = guess.function_space
         same = other.mesh is V.mesh and other.ufl_element() == V.ufl_element()
@@ -51,36 +94,86 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
             f"{name} is a Function from another space than the problem's. Interpolate it onto V.",
         )
         return guess.x.array
-    function = system.blank()
-    shape = function.ufl_shape
+    local, parts = np.zeros(len(components.labels)), components.parts
+    if components.mixed and isinstance(guess, list | tuple) and len(guess) == len(parts):
+        for i, (part, entry) in enumerate(zip(parts, guess, strict=True)):
+            local[components.table(part.components)] = _values(
+                system, getattr(entry, "phi", entry), [part], f"Entry {i} of {name.lower()}"
+            )(part)
+        return local
+    values = _values(system, guess, parts, name)
+    for part in parts:
+        local[components.table(part.components)] = values(part)
+    return local
+
+
+def _values(system: System, guess: Any, parts: Sequence[Part], name: str) -> Any:
+    """From a guess of some subspaces, the function that gives the nodal values of one of them."""
+    size = sum(len(part.of_entries) for part in parts)
+    shape = parts[0].shape if len(parts) == 1 else (size,)
     kinds = f"a Function, a State, a number, or a callable of x with values of shape {shape}"
-    if isinstance(guess, ufl.core.expr.Expr):
-        if guess.ufl_shape != shape:
-            raise InputError(f"{name} has shape {guess.ufl_shape}. It must be {kinds}.")
-        require_own_mesh(unique_pre_traversal(guess), V.mesh, name)
-        points = V.element.interpolation_points
-        try:
-            compiled = compiled_expression(system.comm, guess, points)
-        except Exception as error:
-            raise InputError(f"{name} cannot be interpolated ({error}). Give {kinds}.") from error
-        function.interpolate(compiled)
-        return function.x.array
-    points = np.zeros((3, len(system.geometry.points)))
-    points[: system.geometry.gdim] = system.geometry.points.T
-    count, components = points.shape[1], system.space.fields.count
-    with together(system.comm):
-        given = guess(points) if callable(guess) else guess
-        try:
-            if given is None or np.iscomplexobj(given) or isinstance(given, str):
-                raise TypeError
-            values = np.asarray(given, dtype=float)
-            if callable(guess) and values.shape != shape and values.shape[-1:] == (count,):
-                values = values.reshape(int(np.prod(values.shape[:-1])), count)
-            else:
-                values = values.reshape(-1, 1)
-            if V.ufl_element().is_symmetric and len(values) == np.prod(shape):
-                values = values[stored_entries(V)]
-            values = np.broadcast_to(values, (components, count))
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be {kinds}; it gave {given!r:.80}.") from None
-    return values.T.ravel()
+    if len(parts) > 1:
+        kinds += f"; or a list of {len(parts)} such, one for each field"
+
+    def of_part(part: Part) -> Array:
+        family = system.components.family_of(part.components[0])
+        if isinstance(guess, ufl.core.expr.Expr):
+            if guess.ufl_shape != shape:
+                raise InputError(f"{name} has shape {guess.ufl_shape}. It must be {kinds}.")
+            require_own_mesh(unique_pre_traversal(guess), system.V.mesh, name)
+            try:
+                values = at_nodes(guess, family.space)
+            except Exception as error:
+                raise InputError(
+                    f"{name} cannot be interpolated ({error}). Give {kinds}."
+                ) from error
+        else:
+            points = np.zeros((3, len(family.table)))
+            points[: system.geometry.gdim] = family.geometry.points.T
+            with together(system.comm):
+                given = guess(points) if callable(guess) else guess
+                try:
+                    values = _rows(given, parts, points.shape[1], varying=callable(guess))
+                except (TypeError, ValueError):
+                    raise InputError(f"{name} must be {kinds}; it gave {given!r:.80}.") from None
+        before = parts[: [p is part for p in parts].index(True)]
+        if len(values) == size:
+            return values[sum(len(p.of_entries) for p in before) + part.entries].T
+        return values[part.components - parts[0].components[0]].T
+
+    return of_part
+
+
+def at_nodes(expression: Any, space: Any) -> Array:
+    """A row of values at the local nodes of a space, for each entry of a UFL expression."""
+    mesh, cells, index_map = space.mesh, space.dofmap.list, space.dofmap.index_map
+    compiled = compiled_expression(mesh.comm, expression, space.element.interpolation_points)
+    values = np.empty((index_map.size_local + index_map.num_ghosts, compiled.value_size))
+    found = compiled.eval(mesh, np.arange(len(cells), dtype=np.int32))
+    values[cells] = found.reshape(*cells.shape, compiled.value_size)
+    return values.T
+
+
+def _rows(given: Any, parts: Sequence[Part], count: int, *, varying: bool) -> Array:
+    """A row of `count` values for each component, or for each entry of the flattened value."""
+    sizes = [sum(len(getattr(p, kind)) for p in parts) for kind in ("components", "of_entries")]
+    if len(parts) > 1 and isinstance(given, list | tuple) and len(given) == len(parts):
+        rows = (_rows(g, [p], count, varying=varying) for g, p in zip(given, parts, strict=True))
+        return np.vstack(
+            [
+                r[p.entries] if len(r) > len(p.entries) else r
+                for r, p in zip(rows, parts, strict=True)
+            ]
+        )
+    if varying and isinstance(given, list | tuple) and all(np.ndim(row) < 2 for row in given):
+        given = (
+            np.broadcast_arrays(*given) if any(np.shape(r) == (count,) for r in given) else given
+        )
+    if given is None or np.iscomplexobj(given) or isinstance(given, str):
+        raise TypeError
+    values = np.asarray(given, dtype=float)
+    if varying and values.shape != parts[0].shape and values.shape[-1:] == (count,):
+        values = values.reshape(int(np.prod(values.shape[:-1])), count)
+    else:
+        values = values.reshape(-1, 1)
+    return np.broadcast_to(values, (len(values) if len(values) in sizes else sizes[0], count))

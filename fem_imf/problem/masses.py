@@ -1,29 +1,11 @@
-"""The masses that a problem conserves: one for each component, and for each piece under H⁻¹."""
-
-from typing import Any
+"""The masses that a problem conserves: one for a component, or for each piece of it under H⁻¹."""
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fem_imf.algebra.sparse import Numbering
-from fem_imf.errors import InputError
 from fem_imf.parallel import Array, total
-
-
-def checked_mean(mean: Any, components: int) -> Array | None:
-    """The user's `mean` as one number for each component."""
-    if mean is None:
-        return None
-    if hasattr(mean, "ufl_shape"):
-        raise InputError("mean is fixed when a Problem is made. Give a number, not a Constant.")
-    try:
-        values = np.broadcast_to(np.asarray(mean, dtype=float).ravel(), components)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    if not np.isfinite(values).all():
-        raise InputError(f"mean must be a finite number, or {components} of them, not {mean!r}.")
-    return values
 
 
 class Masses:
@@ -34,18 +16,23 @@ class Masses:
         weights: This rank's share of M·1.
         groups: The group of each local coefficient.
         component: The component of each local coefficient.
+        conserved: For each component, whether its masses are conserved.
 
     Attributes:
-        rows: The derivative of each mass that the free coefficients can change.
+        rows: The derivative of each conserved mass that the free coefficients can change.
         component: The component of each group.
+        conserved: Whether each group's mass is conserved.
     """
 
-    def __init__(self, free: Numbering, weights: Array, groups: Array, component: Array) -> None:
+    def __init__(
+        self, free: Numbering, weights: Array, groups: Array, component: Array, conserved: Array
+    ) -> None:
         self._comm, self._weights, self._groups = free.comm, weights, groups
         self._count = free.comm.allreduce(int(groups.max(initial=-1)), MPI.MAX) + 1
         self._volumes = self._sums(weights)
         self.component = np.rint(self._sums(weights * component) / self._volumes).astype(int)
-        self._movable = np.flatnonzero(self._sums((free.index >= 0) * 1.0))
+        self.conserved = conserved[self.component]
+        self._movable = np.flatnonzero(self._sums((free.index >= 0) * 1.0) * self.conserved)
         rows = [free.restrict(weights * (groups == group)) for group in self._movable]
         self.rows = np.reshape(rows, (len(rows), free.size))
 
@@ -57,8 +44,9 @@ class Masses:
         return self._sums(self._weights * local) / self._volumes
 
     def missing(self, local: Array, means: Array) -> Array:
-        """For each row, the mass to add to a field for it to have these means."""
-        return ((means - self.means(local)) * self._volumes)[self._movable]
+        """For each row, the mass to add to a field for it to have these means; NaN is any."""
+        gaps = np.where(np.isnan(means), 0.0, means - self.means(local))
+        return (gaps * self._volumes)[self._movable]
 
     def centred(self, local: Array) -> Array:
         """A field less its mean over each group."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy.spatial.transform import Rotation
 
 from fem_imf.parallel import Array, peak, total
 from fem_imf.problem.geometry import Patches
@@ -38,9 +39,36 @@ def turns(motions: Array) -> bool:
     return bool(np.abs(motions[:, :, :-1]).max(initial=0.0) > 1e-6)
 
 
+def angles(system: System, rotation: Array, points: Array) -> Array:
+    """The angle of each point about a rotation's axis, which that rotation makes grow."""
+    spin, geometry = rotation[:, :-1], system.geometry
+    arms = (points - geometry.centre) / geometry.length + np.linalg.pinv(spin, 1e-6) @ rotation[
+        :, -1
+    ]
+    first = spin @ (0.7 ** np.arange(len(spin)))
+    second = spin @ first / np.linalg.norm(spin, 2)
+    return np.arctan2(arms @ second, arms @ first)
+
+
 def finite_motion(motion: Array) -> Array:
     """The homogeneous matrix, in scaled coordinates, of following a motion for unit time."""
     return scipy.linalg.expm(np.vstack([motion, np.zeros(motion.shape[1])]))
+
+
+def generating_motion(matrix: Array, motions: Array) -> Array:
+    """A combination of the motions that turns as a homogeneous matrix does."""
+    gdim, turn = len(matrix) - 1, np.eye(3)
+    turn[:gdim, :gdim] = matrix[:-1, :-1]
+    spin = np.cross(np.eye(3), Rotation.from_matrix(turn).as_rotvec())[:gdim, :gdim]
+    rotations = unit_rotations(motions)
+    return np.tensordot(np.einsum("mij,ij->m", rotations[:, :, :-1], spin) / 2, rotations, 1)
+
+
+def unit_rotations(motions: Array) -> Array:
+    """The rotations among some motions, about orthogonal axes and by one radian in unit time."""
+    spins = motions[:, :, :-1].reshape(len(motions), (motions.shape[2] - 1) ** 2)
+    axes, sizes, _ = np.linalg.svd(spins / np.sqrt(2), full_matrices=False)
+    return np.tensordot((axes[:, sizes > 1e-6] / sizes[sizes > 1e-6]).T, motions, 1)
 
 
 def scaled_map(system: System, matrix: Array) -> Array:
@@ -54,6 +82,12 @@ def where_small(motions: Array, gram: Array, bound: float) -> Array:
     """The combinations of motions on which a quadratic form is below a bound."""
     values, vectors = np.linalg.eigh(gram)
     return np.tensordot(vectors[:, values <= bound].T, motions, axes=1)
+
+
+def rotations_beyond(motions: Array, known: Array) -> Array:
+    """A basis of the rotations among some motions that are orthogonal to the `known` ones."""
+    overlaps = np.einsum("aij,bij->ab", motions, known)
+    return unit_rotations(where_small(motions, overlaps @ overlaps.T, 1e-12))
 
 
 def domain_motions(system: System) -> Motions:

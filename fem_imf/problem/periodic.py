@@ -21,7 +21,7 @@ class Identification:
     Attributes:
         maps: The homogeneous matrices that take one side to the other.
         nodes: Local nodes that have a partner.
-        partners: The global node that each is paired with.
+        partners: The global coefficients at the node that each is paired with.
         on_facet: For each of the geometry's boundary facets, whether it is on a periodic side.
     """
 
@@ -64,15 +64,15 @@ def is_translation(matrix: Array) -> bool:
     return np.allclose(matrix[:-1, :-1], np.eye(len(matrix) - 1), atol=1e-9)
 
 
-def identify(geometry: Geometry, maps: list[Array], global_nodes: Array) -> Identification:
+def identify(geometry: Geometry, maps: list[Array], numbers: Array) -> Identification:
     """Match the sides that each map joins, and refuse those that do not match.
 
     A cell such as a hexagon has more pairs of sides than lattice vectors. The others are joined by
-    sums and differences of these.
+    sums and differences of these. `numbers` has a row of global coefficients for each local node.
     """
     comm, gdim = geometry.comm, geometry.gdim
     on_facet = np.zeros(len(geometry.boundary.sizes), bool)
-    nodes, partners, joining = [np.empty(0, int)], [np.empty(0, int)], []
+    nodes, partners, joining = [np.empty(0, int)], [numbers[:0]], []
     for number, given in enumerate([*maps, *_lattice_neighbours(maps, gdim)]):
         implied = number >= len(maps)
         if implied and not comm.allreduce(int((~on_facet).sum())):
@@ -91,7 +91,7 @@ def identify(geometry: Geometry, maps: list[Array], global_nodes: Array) -> Iden
                 raise InputError(mismatch)
             on_facet |= touching
             nodes.append(geometry.boundary.nodes[touching].ravel())
-            partners.append(_partners(geometry, matrix, touching, global_nodes, mismatch))
+            partners.append(_partners(geometry, matrix, touching, numbers, mismatch))
         else:
             joining.append(given)
     return Identification(joining, np.concatenate(nodes), np.concatenate(partners), on_facet)
@@ -124,21 +124,21 @@ def _touching(geometry: Geometry, matrix: Array, mismatch: str) -> Array:
 
 
 def _partners(
-    geometry: Geometry, matrix: Array, touching: Array, global_nodes: Array, mismatch: str
+    geometry: Geometry, matrix: Array, touching: Array, numbers: Array, mismatch: str
 ) -> Array:
-    """The global node that a map takes each node of these facets to."""
+    """The global coefficients at the node that a map takes each node of these facets to."""
     facets = geometry.boundary
     radii = np.repeat(_MATCH * facets.sizes[touching], facets.nodes.shape[1])
     candidates = np.unique(facets.nodes)
     distance, found = _nearest(
         geometry.comm,
         geometry.points[candidates],
-        global_nodes[candidates, None].astype(float),
+        numbers[candidates].astype(float),
         geometry.points[facets.nodes[touching].ravel()] @ matrix[:-1, :-1].T + matrix[:-1, -1],
         radii,
     )
     refuse_if(geometry.comm, np.any(distance > radii), mismatch)
-    return found[:, 0].astype(int)
+    return found.astype(int)
 
 
 def _nearest(

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,33 +11,42 @@ from petsc4py import PETSc
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from fem_imf.algebra.metric import H_MINUS_1, L2
 from fem_imf.algebra.options import Options
 from fem_imf.errors import InputError
 from fem_imf.interrupts import deferring
 from fem_imf.meshfiles.saved import remember_tags
+from fem_imf.problem.components import check_space
+from fem_imf.problem.definition import Definition
+from fem_imf.problem.dynamics import L2
 from fem_imf.problem.energy import Energy
-from fem_imf.problem.forms import check_space
-from fem_imf.problem.masses import checked_mean
 from fem_imf.problem.symmetry import Symmetries
 from fem_imf.problem.system import System
+from fem_imf.problem.weight import warn_of_forgotten_weight
 
 
 class Problem:
     """A free energy on a finite-element space. Creating and using one is collective.
 
     Constants, coefficients, Dirichlet values and the mesh's coordinates may change between calls.
+    A *field* is a subspace of a mixed space, or a component of a shaped one. `metric`, `mean` and
+    `mobility` each take one entry for all fields, or a list with one for each.
 
     Args:
-        V: A DOLFINx space of continuous Lagrange elements: scalar, vector or tensor.
+        V: A DOLFINx space of continuous Lagrange elements: scalar, vector, tensor or mixed.
         energy: Maps a field to a UFL functional. It may hold `div(grad(phi))` and
             `inverse_laplacian(phi)`.
-        metric: "L2" (Allen–Cahn dynamics) or "H-1" (Cahn–Hilliard dynamics, mass conserved).
-        mean: The average of the field, or of each component. Under H⁻¹ it defaults to the
-            guess's; under L² it adds the constraint.
+        metric: "L2" (Allen–Cahn dynamics) or "H-1" (Cahn–Hilliard dynamics, mass conserved). A
+            field without dynamics is "instant" if it stays at its minimum, and "multiplier" if it
+            stays at its maximum or enforces a constraint.
+        mean: The average of the field, or None. Under H⁻¹ it defaults to the guess's; otherwise it
+            adds the constraint.
+        mobility: The factor on the field's velocity.
+        weight: The volume element of a radial or axisymmetric problem, in UFL. The energy has it
+            too; this gives it to the metric, the mean and the Laplacian.
+        constraints: `Integral`s and `UnitLength`s.
         bcs: DOLFINx Dirichlet conditions. Other boundaries are natural.
         periodic: Translation vectors, or the `periodic` that `read_mesh` found.
-        symmetries: Continuous symmetries beyond the translations and rotations of the domain.
+        symmetries: Continuous symmetries beyond rigid motions and linear maps of the components.
             Each maps the field to its infinitesimal change, in UFL.
         lumped: Use vertex quadrature, which makes degree 1 a finite-difference scheme.
         petsc_options_prefix: The prefix of this problem's PETSc options.
@@ -49,8 +58,11 @@ class Problem:
         V: Any,
         energy: Energy,
         *,
-        metric: str = L2,
+        metric: str | Sequence[str] = L2,
         mean: Any = None,
+        mobility: Any = 1.0,
+        weight: Any = None,
+        constraints: Sequence[Any] = (),
         bcs: Sequence[Any] = (),
         periodic: Sequence[Any] = (),
         symmetries: Sequence[Energy] = (),
@@ -58,36 +70,38 @@ class Problem:
         petsc_options_prefix: str = "imf_",
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        check_space(V, lumped)
-        if metric not in (L2, H_MINUS_1):
-            raise InputError(f"Unknown metric {metric!r}. Use '{L2}' or '{H_MINUS_1}'.")
+        check_space(V)
         self.V, self.energy, self.metric, self.mean, self.lumped = V, energy, metric, mean, lumped
-        self._named = symmetries
-        self._discretize = partial(
-            System,
-            V,
+        self.definition = Definition(
             energy,
-            metric=metric,
-            mean=checked_mean(mean, V.dofmap.index_map_bs),
-            bcs=() if bcs is None else bcs,
-            periodic=() if periodic is None else periodic,
-            lumped=lumped,
-            options=Options(petsc_options_prefix, petsc_options),
+            metric,
+            mean,
+            mobility,
+            weight,
+            constraints,
+            () if bcs is None else bcs,
+            () if periodic is None else periodic,
+            symmetries,
+            lumped,
+            Options(petsc_options_prefix, petsc_options),
         )
         self._lay_on_mesh()
+        if weight is None:
+            warn_of_forgotten_weight(self.system.total.form, self.system.phi)
 
     def _lay_on_mesh(self) -> None:
         """Make `system` and `symmetries`, which are internal: the other layers work on them."""
         with deferring(self.V.mesh.comm), _one_thread():
-            system = self._discretize()
-            self.system, self.symmetries = system, Symmetries(system, self._named)
+            system = System(self.V, self.definition)
+            self.system, self.symmetries = system, Symmetries(system, self.definition.symmetries)
         for tags in system.total.form.subdomain_data().get(self.V.mesh.ufl_domain(), {}).values():
             remember_tags(self.V.mesh, tags)
         self._vertices = self.V.mesh.geometry.x.copy()
 
     def refresh(self) -> None:
         """Take up changes to Constants, boundary values and the mesh. Every task does this."""
-        if self.system.comm.allreduce(not np.array_equal(self._vertices, self.V.mesh.geometry.x)):
+        moved = not np.array_equal(self._vertices, self.V.mesh.geometry.x)
+        if self.system.comm.allreduce(moved) or self.system.assembler.weight_has_changed():
             self._lay_on_mesh()
         self.system.refresh()
         self.symmetries.refresh()
@@ -112,4 +126,5 @@ def working_on(problem: Problem) -> Iterator[System]:
         raise InputError(f"The first argument must be a Problem, not {type(problem).__name__}.")
     with deferring(problem.system.comm), _one_thread():
         problem.refresh()
+        problem.system.prepared = False
         yield problem.system

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from dolfinx import geometry as search
 
 from fem_imf.parallel import Array, ask_nearby, total
-from fem_imf.problem.forms import stored_entries
 from fem_imf.problem.motions import scaled_map
 from fem_imf.problem.system import System
 
@@ -23,7 +23,12 @@ class Sampler:
     """
 
     def __init__(self, system: System) -> None:
-        self._system, self._function = system, system.blank()
+        self._system, components = system, system.components
+        self._function = (
+            fem.Function(components.families[0].space) if components.mixed else system.blank()
+        )
+        entries = np.arange(components.count) if components.mixed else components.parts[0].entries
+        self._entries = entries[system.dynamics.moving]
         mesh, geometry = system.V.mesh, system.geometry
         cells = np.arange(len(geometry.cells), dtype=np.int32)
         # DOLFINx's distances have absolute tolerances. Scaling by a power of two is undone exactly.
@@ -34,7 +39,7 @@ class Sampler:
                 search.create_midpoint_tree(mesh, geometry.tdim, cells),
             )
         count = total(system.comm, float(len(cells)))
-        self.cell_size = (system.space.volume / count) ** (1 / geometry.tdim) / geometry.length
+        self.cell_size = (system.plain_volume / count) ** (1 / geometry.tdim) / geometry.length
         maps = [scaled_map(system, matrix) for matrix in system.constraints.periodic.maps]
         self._maps = maps + [np.linalg.inv(matrix) for matrix in maps]
 
@@ -47,9 +52,12 @@ class Sampler:
         finally:
             vertices /= self._zoom
 
-    def __call__(self, local: Array, places: Array) -> Array:
-        """A row of components for each place, from local coefficients. Collective."""
-        self._function.x.array[:] = local
+    def __call__(self, nodal: Array, places: Array) -> Array:
+        """A row of the fields' values for each place, from those at the nodes. Collective."""
+        system = self._system
+        self._function.x.array.reshape(-1, system.components.count)[:, system.dynamics.moving] = (
+            nodal
+        )
         places = self._towards_centre(places)
         distances, values = self._look_up(places)
         neighbours = self._maps + [a @ b for i, a in enumerate(self._maps) for b in self._maps[:i]]
@@ -83,9 +91,7 @@ class Sampler:
             distances = np.sqrt(squares) / (self._zoom * geometry.length)
             cells = np.where(distances < self.cell_size, cells, -1).astype(np.int32)
             values = self._function.eval(points, cells).reshape(len(asked), -1)
-            return distances, values[
-                :, stored_entries(V)
-            ] if V.ufl_element().is_symmetric else values
+            return distances, values[:, self._entries]
 
         radii, width = np.full(len(places), self.cell_size), system.space.fields.count
         with self._zoomed():

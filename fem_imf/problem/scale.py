@@ -4,15 +4,20 @@ These are estimates. A poor one makes a search slow or makes it fail, but decide
 left to `fem_imf.check`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from fem_imf.algebra.metric import Metric
-from fem_imf.algebra.operator import EPSILON, Operator
+from fem_imf.algebra.operator import Operator
+from fem_imf.algebra.solvers import EPSILON
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.system import System
 
+type Pull = Callable[[Array | None], Array]
+
+_TURN = 0.6  # the amplitude of a unit vector, in radians
 _NONLINEAR = 0.7  # the share of the linear response that the rest has at the amplitude
 _CLOSE_ENOUGH = 2.5  # an amplitude need only meet that share to within this factor
 _LEAP = 1e5  # how a probe grows while it meets nothing but round-off, and then ever faster
@@ -84,16 +89,21 @@ def curvature(system: System, scale: Scale, metric: Metric) -> float:
     return float(np.min(scale.stiffnesses * scale.metric.weights * factors / metric.weights))
 
 
-def measure(system: System, x: Array, gradient: Array, hessian: Operator, steps: Array) -> Scale:
-    """Probe the energy at `x`, whose `steps` across the cells are given."""
+def measure(
+    system: System, x: Array, gradient: Array, pulled: Pull, hessian: Operator, steps: Array
+) -> Scale:
+    """Probe the energy at `x`. The other arguments are as in `Point`."""
     space, fields, metric = system.space, system.space.fields, Metric.balanced(hessian)
     own = system.sizes(x)
     stiffnesses, flat = _stiffnesses(system, hessian, metric.weights, steps)
-    response = _Response(system, x, gradient, hessian, stiffnesses, own)
+    response = _Response(system, pulled, hessian, stiffnesses, own)
     # The change that the gradient asks for, were the energy quadratic.
     pulls = fields.sums(abs(gradient) / response.local_stiffness) / space.volume
-    amplitudes = np.zeros(fields.count)
+    unit = np.bincount(space.layout.ties)[space.layout.ties] > 1
+    amplitudes = _TURN * unit
     for field in np.argsort(-stiffnesses * own**2, kind="stable"):
+        if unit[field]:
+            continue
         lent = _shared_energy(amplitudes, stiffnesses)[field]
         start = max(own[field], lent / _LEAP) if own[field] else lent or 1.0
         amplitudes[field] = response.amplitude(field, start, smoothest=not flat[field])
@@ -103,9 +113,13 @@ def measure(system: System, x: Array, gradient: Array, hessian: Operator, steps:
         lenders = amplitudes if linear.all() else amplitudes * ~linear
         amplitudes[linear] = np.maximum(amplitudes, _shared_energy(lenders, stiffnesses))[linear]
         amplitudes = amplitudes if amplitudes.any() else metric.weights**-0.5
-    amplitudes = np.maximum(amplitudes, _LEAST_SHARE * system.ranges(system.local(x)))
+    if hessian.tangent is not None:  # an integral that is held curves on the scale of the field
+        bent = fields.peaks(hessian.tangent.rows[len(space.mass_rows) :].sum(axis=0)) > 0
+        bent &= (system.ranges(x) > _LEAST_SHARE * own) & ~unit
+        amplitudes[bent] = np.minimum(amplitudes, own)[bent]
+    amplitudes = np.maximum(amplitudes, _LEAST_SHARE * system.ranges(x))
     stiffnesses = stiffnesses / metric.weights
-    round_off = EPSILON * hessian.magnitude * fields.spread(np.maximum(own, amplitudes))
+    round_off = EPSILON * hessian.noise * fields.spread(np.maximum(own, amplitudes))
     precision = max(hessian.resolution / (16 * stiffnesses.min()), EPSILON)
     return Scale(metric, amplitudes, stiffnesses, round_off, precision)
 
@@ -123,7 +137,9 @@ def _stiffnesses(
     space, fields = system.space, system.space.fields
 
     def typical(probe: Array) -> Array:
-        parts = (fields.only(k, hessian(fields.only(k, probe))) for k in range(fields.count))
+        parts = (
+            fields.only(k, hessian.unconfined(fields.only(k, probe))) for k in range(fields.count)
+        )
         image = abs(space.mass(probe))
         ratios = np.divide(sum(parts), image, out=np.zeros_like(image), where=image > 0)
         values = fields.medians(ratios, image * abs(probe))
@@ -139,7 +155,7 @@ def _stiffnesses(
         waves, others = typical(system.wave), np.max(values / weights) * weights
         values = np.where(flat, waves, np.maximum(values, np.minimum(waves, others)))
     values = np.where(values > 0, values, (np.max(values / weights) or 1.0) * weights)
-    return values, flat
+    return space.layout.tied(values, np.median), flat
 
 
 class _Response:
@@ -151,17 +167,20 @@ class _Response:
     def __init__(
         self,
         system: System,
-        x: Array,
-        gradient: Array,
+        pulled: Pull,
         hessian: Operator,
         stiffnesses: Array,
         own: Array,
     ) -> None:
-        self._system, self._x, self._gradient, self._hessian = system, x, gradient, hessian
+        # A mass constraint is left out, as it would spread a stiff part's response everywhere.
+        self._system, self._pulled, self._gradient, self._hessian = (
+            system,
+            pulled,
+            pulled(None),
+            hessian,
+        )
         self._stiffnesses, self._own = stiffnesses, own
         space = system.space
-        if len(space.mass_rows):  # the constraint would spread a stiff part's response everywhere
-            self._gradient = system.full_gradient(x)
         self._masses = space.row_sizes[0]
         self.local_stiffness = np.maximum(
             hessian.potential / self._masses, space.fields.spread(stiffnesses)
@@ -171,9 +190,9 @@ class _Response:
         """The nonlinear part of the response to t · probe, over the linear one."""
         system, spread = self._system, self._system.space.fields.spread
         alike = np.sqrt(self._stiffnesses[field] / self._stiffnesses)  # sizes of equal energy
-        noise = self._hessian.magnitude * spread(self._own + abs(t) * alike) + abs(self._gradient)
+        noise = self._hessian.noise * spread(self._own + abs(t) * alike) + abs(self._gradient)
         with np.errstate(over="ignore", invalid="ignore"):
-            rest = abs(system.full_gradient(self._x + t * probe) - self._gradient - t * response)
+            rest = abs(self._pulled(t * probe) - self._gradient - t * response)
             rest = np.maximum(rest - 100 * EPSILON * (noise + abs(t * response)), 0.0)
             linear = np.maximum(self._masses * self.local_stiffness * spread(alike), abs(response))
             shifts = rest / (linear * t)
@@ -184,7 +203,7 @@ class _Response:
         """Where a field's response stops being linear; 0 if it never does."""
         system = self._system
         even, wave = (system.space.fields.only(field, p) for p in (system.probe, system.wave))
-        if not smoothest or len(system.space.mass_rows):
+        if not smoothest or system.conserved[field]:
             return self._linear_range(field, wave, start, leaping=True)
         # An even change is blind to terms in the gradient, and meets only their round-off.
         if found := self._linear_range(field, even, start, leaping=False):
@@ -196,7 +215,7 @@ class _Response:
         """The multiple of a probe at which the response stops being linear; 0 if it never does."""
         if not dot(self._system.comm, probe, probe):
             return 0.0
-        response = self._hessian(probe)
+        response = self._hessian.unconfined(probe)
         t, leaps, below, above = max(start, _RANGE[0]), 0, (0.0, 0.0), (np.inf, np.inf)
         for _ in range(_MOST_PROBES):
             ratio = self._share(field, probe, response, t) / _NONLINEAR

@@ -19,8 +19,7 @@ def _probes(system: System) -> Array:
     points = system.geometry.scaled_points
     slants = ((-0.7) ** np.roll(np.arange(points.shape[1]), i) for i in range(len(_WAVES)))
     nodal = (np.cos(k * points @ s + 0.4) for k, s in zip(_WAVES, slants, strict=True))
-    count = system.space.fields.count
-    return np.array([system.constraints.free_values(np.repeat(row, count)) for row in nodal])
+    return np.array([system.from_nodal(row) for row in nodal])
 
 
 def of_field(point: Point) -> list[list[float]]:
@@ -40,7 +39,7 @@ def of_state(point: Point) -> dict[str, Any]:
     """What a state records of its problem, and of the field that this holds for."""
     system = point.system
     return {
-        "field": of_values(system, system.local(point.x)),
+        "field": of_values(system, system.following.presentable(point.local)),
         "unknowns": int(system.space.dimension),
         "curvatures": _curvatures(point),
     }

@@ -16,13 +16,15 @@ from ufl.classes import CompoundDerivative
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.algebra.eigen import orthonormalize
+from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, dot, together, total
+from fem_imf.problem.affine import AffineMaps, change
 from fem_imf.problem.energy import Energy
 from fem_imf.problem.forms import require_own_mesh
-from fem_imf.problem.invariance import MovedEnergy, data_motions
-from fem_imf.problem.motions import domain_motions, velocities
+from fem_imf.problem.invariance import Forces, MovedEnergy, data_motions, untwisted, wall_motions
+from fem_imf.problem.motions import domain_motions, rotations_beyond, velocities
 from fem_imf.problem.point import Point
 from fem_imf.problem.scale import Scale
 from fem_imf.problem.system import System
@@ -35,16 +37,28 @@ _PROJECTION = 1e-11  # the error of a generator, from its solve with the mass ma
 
 
 @dataclass
-class _Named:
-    """A generator that the user named. It is `exact` if the function space holds it as it is."""
+class _Generator:
+    """A symmetry of the components. It is `exact` if the function space holds its change as it is.
 
-    form: Any
+    Its `action` is the form of a named one, or the matrix of an affine one.
+    """
+
+    action: Any
     exact: bool
     size: float | None = None
 
 
+@dataclass(frozen=True)
+class _Proposals:
+    """Rigid motions, how the components turn with each, and symmetries of the components alone."""
+
+    motions: Array
+    twists: Array
+    internal: list[_Generator]
+
+
 class Symmetries:
-    """The rigid motions of a problem, and the symmetries that its user named.
+    """The rigid motions of a problem, and its internal symmetries: affine ones, and named ones.
 
     Attributes:
         proven: Whether the mesh's vertices prove that the motions fit the domain.
@@ -57,10 +71,11 @@ class Symmetries:
         self._given = [self._compile(generator) for generator in named]
         self._of_domain = domain_motions(system)
         self.proven = self._of_domain.proven
-        self._moved = MovedEnergy(system)
-        self._screened: tuple[Array, list[_Named]] | None = None
+        self._forces = Forces(system)
+        self._moved = MovedEnergy(system, self._forces)
+        self._screened: _Proposals | None = None
 
-    def _compile(self, generator: Energy) -> _Named:
+    def _compile(self, generator: Energy) -> _Generator:
         system = self._system
         with together(system.comm):
             change = ufl.as_ufl(generator(system.phi)) if callable(generator) else None
@@ -72,9 +87,12 @@ class Symmetries:
         terms = list(unique_pre_traversal(change))
         require_own_mesh(terms, system.V.mesh, "A symmetry")
         exact = not any(isinstance(term, CompoundDerivative) for term in terms)
-        exact &= estimate_total_polynomial_degree(change) <= system.V.ufl_element().degree
-        form = system.assembler.compile(ufl.inner(change, system.assembler.test) * ufl.dx)
-        return _Named(form, exact)
+        exact &= estimate_total_polynomial_degree(change) <= system.components.degree
+        return _Generator(self._form(change), exact)
+
+    def _form(self, change: Any) -> Any:
+        assembler = self._system.assembler
+        return assembler.compile(assembler.weight * ufl.inner(change, assembler.test) * ufl.dx)
 
     def refresh(self) -> None:
         """Look at the energy's coefficients again, since the user may have changed them."""
@@ -82,39 +100,83 @@ class Symmetries:
         for generator in self._given:
             generator.size = None
 
-    def _screen(self, point: Point) -> tuple[Array, list[_Named]]:
+    def _screen(self, point: Point) -> _Proposals:
         """The proposals that hold at a field of no symmetry, near the first one that a task met."""
         if self._screened is None:
-            system = self._system
-            motions, named = data_motions(system, self._of_domain.matrices), self._given
-            if self._moved.may_change(motions) or any(generator.exact for generator in named):
-                uniform = system.variation(np.ones(len(system.geometry.points)))
-                nudge = point.scale.units * (system.wave + uniform + 0.1 * system.noise(4)) / 8
-                generic = point.moved_within(nudge)
-                generic = generic if generic.finite else point
-                motions = self._moved.keeps(generic, motions, point)
-                named = [g for g in named if not g.exact or self._is_level(generic, g, point)]
-            self._screened = motions, named
+            self._screened = self._proposals(point)
         return self._screened
 
-    def _is_level(self, point: Point, generator: _Named, near: Point) -> bool:
+    def _proposals(self, point: Point) -> _Proposals:
+        system, count = self._system, self._system.components.count
+        fitting, named = data_motions(system, self._of_domain.matrices), self._given
+        motions = wall_motions(system, fitting, system.lift)
+        # One scalar can only be shifted, which costs nothing only if no term holds its value.
+        affine = count > 1 or not point.scale.error(point.hessian(point.scale.units * system.even))
+        if not (affine or self._moved.may_change(motions) or any(g.exact for g in named)):
+            return _Proposals(motions, np.zeros((len(motions), count, count)), named)
+        uniform = system.variation(np.ones(len(system.geometry.points)))
+        generic = point.moved_within(
+            point.scale.units * (system.wave + uniform + 0.1 * system.noise(4)) / 8
+        )
+        generic, affine = generic if generic.finite else point, affine and generic.finite
+        self._forces.balance(point)
+        motions = self._moved.keeps(generic, motions, point)
+        named = [g for g in named if not g.exact or self._is_level(generic, g, point)]
+        twists = np.zeros((len(motions), count, count))
+        if affine:
+            others = rotations_beyond(fitting, motions) if count > 1 else motions[:0]
+            slopes = np.array([self._moved.slope(generic, motion) for motion in others])
+            maps = AffineMaps(self._forces, generic, point, others, slopes)
+            for motion, twist in zip(others, maps.twists() if len(others) else (), strict=True):
+                if twist is not None and self._keeps_twisted(generic, motion, twist, point):
+                    motions, twists = np.vstack([motions, [motion]]), np.vstack([twists, [twist]])
+            found = [_Generator(matrix, True) for matrix in maps.generators()]
+            named = found + [g for g in named if not self._is_among(generic, g, found)]
+        return _Proposals(motions, twists, named)
+
+    def _keeps_twisted(self, point: Point, motion: Array, twist: Array, near: Point) -> bool:
+        """Whether a rotation keeps the energy and Dirichlet values, if the components turn too."""
+        system, size = self._system, np.sum(motion**2)
+        level = wall_motions(system, motion[None], untwisted(system, motion, twist, point.local))
+        kept = self._moved.keeps(point, level, near, lambda m: np.sum(m * motion) / size * twist)
+        return len(kept) > 0
+
+    def _is_level(self, point: Point, generator: _Generator, near: Point) -> bool:
         """Whether the energy has no slope along a generator."""
-        self._system.load(point.x)
-        change, comm = self._projected(generator.form), self._system.comm
+        change, comm = self._change(generator, point.x, point.start), self._system.comm
         noise = 10 * near.scale.round_off + _PROJECTION * abs(point.gradient)
         return abs(dot(comm, point.gradient, change)) <= dot(comm, noise, abs(change))
 
+    def _is_among(self, point: Point, generator: _Generator, others: list[_Generator]) -> bool:
+        """Whether a generator adds no direction to some others."""
+        changes = np.array([self._change(g, point.x, point.start) for g in (generator, *others)])
+        metric, comm = Metric.balanced(point.hessian), self._system.comm
+        ranks = (len(orthonormalize(comm, metric, block)) for block in (changes, changes[1:]))
+        return bool(others) and len(set(ranks)) == 1
+
     def motions(self, point: Point) -> Array:
         """The rigid motions that are proposed."""
-        return self._screen(point)[0]
+        return self._screen(point).motions
+
+    def twist(self, motion: Array) -> Array | None:
+        """The matrix with which the components turn under a proposed motion, if they do."""
+        found = self._screened
+        if found is None or not found.twists.any():
+            return None
+        amounts = motion.ravel() @ np.linalg.pinv(found.motions.reshape(len(found.motions), -1))
+        return np.tensordot(amounts, found.twists, 1)
 
     def confirmed_motions(self, point: Point) -> Array:
         """Those that leave the gradient at this very point unchanged."""
-        return self._moved.keeps(point, self.motions(point), point)
+        return self._moved.keeps(point, self.motions(point), point, self.twist)
 
-    def has_named(self, point: Point, *, inexact: bool = False) -> bool:
-        """Whether any named symmetry is proposed; or any that the space holds only roughly."""
-        return any(not (inexact and generator.exact) for generator in self._screen(point)[1])
+    def has_internal(self, point: Point, *, inexact: bool = False) -> bool:
+        """Whether any internal symmetry is proposed; or any that the space holds only roughly."""
+        return any(not (inexact and generator.exact) for generator in self._screen(point).internal)
+
+    def affine(self, point: Point) -> list[Array]:
+        """The matrices of the affine ones; see `AffineMaps`."""
+        return [g.action for g in self._screen(point).internal if isinstance(g.action, np.ndarray)]
 
     @cached_property
     def _transport(self) -> tuple[Any, Any]:
@@ -122,37 +184,45 @@ class Symmetries:
         spin = fem.Constant(system.V.mesh, np.zeros((gdim, gdim)))
         drift = fem.Constant(system.V.mesh, np.zeros(gdim))
         velocity = ufl.dot(spin, ufl.SpatialCoordinate(system.V.mesh)) + drift
-        change = ufl.dot(ufl.grad(system.phi), velocity)
-        form = system.assembler.compile(ufl.inner(change, system.assembler.test) * ufl.dx)
-        return form, (spin, drift)
+        return self._form(ufl.dot(ufl.grad(system.phi), velocity)), (spin, drift)
 
-    def _projected(self, form: Any) -> Array:
+    def _projected(self, form: Any, less: Array | float = 0.0) -> Array:
         space = self._system.space
-        source = space.layout.free.restrict(self._system.assembler.vector(form))
+        source = space.layout.free.restrict(self._system.assembler.vector(form) - less)
         return space.project(space.solve_mass(source))
 
+    def _change(self, generator: _Generator, x: Array, others: Array | None) -> Array:
+        system = self._system
+        if isinstance(generator.action, np.ndarray):
+            local = change(system, generator.action, system.local(x))
+            return system.space.project(system.constraints.free_values(local))
+        system.load(x, local=others)
+        return self._projected(generator.action)
+
     def transport(self, x: Array, motion: Array) -> Array:
-        """ξ·∇φ, projected onto the variations."""
-        geometry = self._system.geometry
+        """ξ·∇φ, less what the components turn by, projected onto the variations."""
+        system, geometry = self._system, self._system.geometry
         form, (spin, drift) = self._transport
         spin.value = motion[:, :-1] / geometry.length
         drift.value = motion[:, -1] - spin.value @ geometry.centre
-        self._system.load(x)
-        return self._projected(form)
+        system.load(x)
+        if (twist := self.twist(motion)) is None:
+            return self._projected(form)
+        layout = system.space.layout
+        turned = self._forces.pulled_back(twist.T, system.local(x)) / geometry.length
+        return self._projected(form, layout.pattern.multiply(layout.mass, turned))
 
-    def named(self, point: Point) -> Array:
-        """The infinitesimal change of a field under each named symmetry, as rows."""
-        generators = self._screen(point)[1]
-        self._system.load(point.x)
-        changes = [self._projected(generator.form) for generator in generators]
+    def internal(self, point: Point) -> Array:
+        """The infinitesimal change of a field under each internal symmetry, as rows."""
+        changes = [self._change(g, point.x, point.start) for g in self._screen(point).internal]
         return np.reshape(changes, (len(changes), len(point.x)))
 
     def _per_radian(self, point: Point, scale: Scale, which: int, change: Array) -> Array:
-        """A named generator in a natural unit, whatever factor the user wrote it with."""
-        generator = self._screen(point)[1][which]
+        """An internal generator in a natural unit, whatever factor it was written with."""
+        generator = self._screen(point).internal[which]
         if generator.size is None:  # what it does to a field of the size of its amplitudes
-            self._system.load(point.x + scale.units * self._system.wave)
-            generator.size = scale.size(self._projected(generator.form))
+            varied = point.x + scale.units * self._system.wave
+            generator.size = scale.size(self._change(generator, varied, point.start))
         size = max(generator.size if np.isfinite(generator.size) else 0.0, scale.size(change))
         return change / (size or 1.0)
 
@@ -164,12 +234,12 @@ class Symmetries:
         Args:
             point: The field.
             scale: Its units.
-            motions: Take these motions alone, and no named symmetry.
+            motions: Take these motions alone, and no internal symmetry.
             least: The share of the field's variation that a direction must stand for.
         """
         system, comm = self._system, self._system.comm
         space, geometry, layout = system.space, system.geometry, system.space.layout
-        named = self.named(point) if motions is None else np.empty((0, space.size))
+        named = self.internal(point) if motions is None else np.empty((0, space.size))
         motions = self.motions(point) if motions is None else motions
         if not len(motions) and not len(named):
             return named
@@ -178,13 +248,13 @@ class Symmetries:
         slope = total(comm, local @ layout.pattern.multiply(layout.stiffness, local))
         slope = max(np.sqrt(abs(slope) / space.volume), 1 / geometry.length)
         vectors = [self._per_radian(point, scale, k, change) for k, change in enumerate(named)]
-        weights = system.weights.reshape(-1, space.fields.count)[:, 0] / space.volume
+        weights = system.node_weights / space.volume
         for motion in motions:
             squares = np.sum(velocities(system, motion[None], geometry.points)[0] ** 2, axis=1)
             speed = np.sqrt(abs(total(comm, weights @ squares)))
             if speed > 1e-8:
                 vectors.append(self.transport(point.x, motion) / (speed * slope))
-        block = np.reshape(vectors, (len(vectors), space.size))
+        block = point.tangent.adopt(np.reshape(vectors, (len(vectors), space.size)))
         even = block / scale.units
         values, mix = np.linalg.eigh(dot(comm, even, each(space.mass, even)) / space.volume)
         return orthonormalize(comm, scale.metric, mix[:, values > least**2].T @ block)

@@ -1,97 +1,215 @@
 """A problem in discrete form: an energy and its derivatives as functions of free coefficients."""
 
+from dataclasses import replace
 from functools import cached_property
+from operator import is_
 from typing import Any
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.inverse import Inverse
-from fem_imf.algebra.metric import H_MINUS_1, Metric
+from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
-from fem_imf.algebra.options import Options
 from fem_imf.algebra.shifted import invert
 from fem_imf.algebra.space import Layout, Space
-from fem_imf.algebra.sparse import each
+from fem_imf.algebra.sparse import Pattern, each
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.interrupts import stop_if_interrupted
-from fem_imf.parallel import Array, dot, lasting, peak, total
+from fem_imf.parallel import Array, dot, lasting, peak, refuse_if
 from fem_imf.problem.assembly import Assembler, Functional
+from fem_imf.problem.components import Components
 from fem_imf.problem.constraints import Constraints
+from fem_imf.problem.definition import Definition
+from fem_imf.problem.dynamics import H_MINUS_1, Dynamics
 from fem_imf.problem.energy import Energy
+from fem_imf.problem.following import Following
 from fem_imf.problem.forms import Unknown, mixed_form, quadrature
-from fem_imf.problem.geometry import Geometry
+from fem_imf.problem.manifold import Manifold, checked_constraints
 from fem_imf.problem.masses import Masses
 from fem_imf.problem.periodic import is_translation
+from fem_imf.problem.unit_vectors import UnitVectors, unit_components
+from fem_imf.problem.weight import checked_weight
 
 
 class System:
-    """What the algorithms see of a `Problem`. Every method is collective."""
+    """What the algorithms see of a `Problem`. Every method is collective.
 
-    def __init__(
-        self,
-        V: Any,
-        energy: Energy,
-        *,
-        metric: str,
-        mean: Array | None,
-        bcs: Any,
-        periodic: Any,
-        lumped: bool,
-        options: Options,
-    ) -> None:
-        self.V, self.comm, self.mean = V, lasting(V.mesh.comm), mean
+    Its vectors hold the free coefficients of the fields that have dynamics, and a *field* is one
+    scalar component of those. A *local* array is that of a `Function`, and has all fields.
+    """
+
+    def __init__(self, V: Any, definition: Definition) -> None:
+        self.V, self.comm = V, lasting(V.mesh.comm)
         PETSc.garbage_cleanup(self.comm)
-        self.phi = Unknown(V)
-        form = mixed_form(energy, self.phi, "The energy")
-        self.geometry = geometry = Geometry(V)
-        self.constraints = constraints = Constraints(V, geometry, bcs, periodic)
-        interior = any(i.integral_type() == "interior_facet" for i in form.integrals())
-        walls = constraints.walls.entities if constraints.periodic.maps else None
-        self.assembler = assembler = Assembler(V, quadrature(form, V, lumped), interior, walls)
-        self.total = Functional(assembler, self.phi, form)
-        if not any(self.total.uses):
-            raise InputError("The energy does not depend on the field. Build it from its argument.")
-        conserved = metric == H_MINUS_1 or mean is not None
-        if self.total.uses[2] and not conserved:
+        self.components = components = Components(V)
+        self.dynamics = dynamics = Dynamics.checked(
+            components, definition.metric, definition.mean, definition.mobility
+        )
+        integrals, lengths = checked_constraints(definition.constraints)
+        vectors = unit_components([length.field for length in lengths], components, dynamics)
+        self.phi, self.geometry = Unknown(V, components), components.families[0].geometry
+        forms = [mixed_form(definition.energy, self.phi, "The energy")]
+        forms += [
+            mixed_form(integral.functional, self.phi, "An Integral") for integral in integrals
+        ]
+        self._moving = np.isin(components.labels, dynamics.moving)
+        self.constraints = Constraints(
+            V, components, self._moving, definition.bcs, definition.periodic
+        )
+        self.assembler = self._assembler(sum(forms[1:], forms[0]), definition)
+        self.total, *held = (Functional(self.assembler, self.phi, form) for form in forms)
+        self.weighted = definition.weight is not None
+        #: This rank's share of the integral of each basis function.
+        self.weights = self.assembler.weights
+        layout = self._layout(forms, vectors)
+        if layout.free.total <= len(self.masses.rows):
+            raise InputError("The constraints leave no unknowns. Use a finer mesh.")
+        self.space = Space(layout, definition.options, self.masses.rows)
+        self._require_volume()
+        conserved = dynamics.metrics[dynamics.moving] == H_MINUS_1
+        self.metric = Metric(self.space, conserved, 1 / dynamics.mobilities[dynamics.moving])
+        self.following = Following(self)
+        self.manifold = Manifold(
+            self,
+            [(part, integral.value) for part, integral in zip(held, integrals, strict=True)],
+            UnitVectors(vectors, components, self.constraints) if vectors else None,
+        )
+        self.prepared = False
+        self.refresh()
+
+    def _assembler(self, form: Any, definition: Definition) -> Assembler:
+        constraints, weight = self.constraints, checked_weight(definition.weight, self.V.mesh)
+        if definition.lumped and self.components.degree != 1:
+            raise InputError("lumped=True is vertex quadrature, which needs elements of degree 1.")
+        return Assembler(
+            self.V,
+            quadrature(form, self.phi, weight, definition.lumped),
+            weight,
+            self._moving,
+            interior_facets=bool(form.integrals_by_type("interior_facet")),
+            walls=constraints.walls.entities if constraints.periodic.maps else None,
+        )
+
+    def _layout(self, forms: list[Any], vectors: list[Array]) -> Layout:
+        """The discretisation as the algebra sees it. This also makes `masses`."""
+        assembler, constraints, dynamics = self.assembler, self.constraints, self.dynamics
+        labels, moving = self.components.labels, dynamics.moving
+        bent, nonlocal_ = self._auxiliary_components(forms)
+        whole = assembler.pattern
+        pattern = Pattern(whole.rows[assembler.dynamic], whole.columns[assembler.dynamic])
+        groups, potential, laplace = labels, None, assembler.stiffness
+        if (distant := nonlocal_ | (dynamics.metrics == H_MINUS_1)).any():
+            pieces, grounded = self.pieces
+            groups = np.where(distant[labels], self.components.count + pieces, labels)
+            names = np.unique(np.concatenate(self.comm.allgather(np.unique(groups))))
+            groups, potential = (
+                np.searchsorted(names, groups),
+                constraints.numbering(~distant[labels]),
+            )
+            laplace = laplace * (1 + (grounded[pattern.rows] & (pattern.rows == pattern.columns)))
+        self.masses = Masses(constraints.free, self.weights, groups, labels, dynamics.conserved)
+        ties, numbers = np.arange(self.components.count), np.full(self.components.count, -1)
+        numbers[moving] = np.arange(len(moving))
+        for vector in vectors:
+            ties[vector] = vector[0]
+        slope = self.geometry.scaled_points @ 0.7 ** np.arange(self.geometry.gdim)
+        return Layout(
+            pattern,
+            assembler.mass,
+            assembler.stiffness,
+            constraints.free,
+            potential,
+            laplace,
+            Fields(self.comm, numbers[labels], len(moving)),
+            numbers[ties[moving]],
+            self.from_nodal(2 + slope),
+            constraints.count - constraints.free.total,
+            self.geometry.tdim,
+            self.geometry.length,
+            bool(bent.any()),
+        )
+
+    def _auxiliary_components(self, forms: list[Any]) -> tuple[Array, Array]:
+        """The components that have a Laplacian, and those that have an inverse one."""
+        phi, dynamics = self.phi, self.dynamics
+        still = ~np.isin(np.arange(self.components.count), dynamics.moving)
+        own, bent, nonlocal_ = (
+            np.array([phi.components_in(form, field) for form in forms])
+            for field in (phi, phi.laplacian, phi.potential)
+        )
+        used = (own | bent | nonlocal_).any(axis=1)
+        if not used.all():
+            name = "An Integral" if used[0] else "The energy"
+            raise InputError(f"{name} does not depend on the field. Build it from its argument.")
+        if (wrong := still & own[1:].any(axis=0)).any():
+            raise InputError(
+                f"An Integral holds {dynamics.name(wrong)}, which has no dynamics. That is not "
+                "supported: constrain its mean with mean=, or use a penalty."
+            )
+        if (wrong := still & bent.any(axis=0)).any():
+            raise InputError(
+                f"A Laplacian of {dynamics.name(wrong)}, which has no dynamics, is not supported. "
+                "Write it with a second such field, in mixed form."
+            )
+        if (nonlocal_ & ~dynamics.conserved).any():
             raise InputError(
                 "inverse_laplacian needs a fixed mass. Give mean=..., or metric='H-1'."
             )
-        groups, potential, laplace = constraints.component, None, assembler.stiffness
-        if metric == H_MINUS_1 or self.total.uses[2]:
-            groups, grounded = constraints.pieces(assembler.pattern)
-            potential, pattern = constraints.numbering(np.zeros_like(grounded)), assembler.pattern
-            laplace = laplace * (1 + (grounded[pattern.rows] & (pattern.rows == pattern.columns)))
-        free = constraints.free
-        #: This rank's share of the integral of each basis function.
-        self.weights = assembler.pattern.multiply(assembler.mass, np.ones(assembler.size))
-        self.masses = Masses(free, self.weights, groups, constraints.component)
-        rows = self.masses.rows if conserved else np.empty((0, free.size))
-        if free.total <= len(rows):
-            raise InputError("The constraints leave no unknowns. Use a finer mesh.")
-        layout = Layout(
-            assembler.pattern,
-            assembler.mass,
-            assembler.stiffness,
-            free,
-            potential,
-            laplace,
-            Fields(self.comm, constraints.component, V.dofmap.index_map_bs),
-            geometry.tdim,
-            geometry.length,
-            self.total.uses[1],
+        return bent.any(axis=0), nonlocal_.any(axis=0)
+
+    def _require_volume(self) -> None:
+        weight = self.assembler.weight
+        if not isinstance(weight, ufl.core.expr.Expr):
+            return
+        negative = self.assembler.compile(ufl.min_value(weight, 0) * ufl.dx(self.V.mesh))
+        if not self.assembler.scalar(negative) >= -1e-14 * abs(self.space.volume):
+            raise InputError(
+                "weight is negative or NaN in part of the mesh. For a radius, mesh r ≥ 0 only."
+            )
+        refuse_if(
+            self.comm,
+            np.any(self.space.diagonal <= 0),
+            "weight is zero in whole cells, or with lumped=True at a node, as on an axis. Leave "
+            "those cells out, and use lumped=False beside an axis.",
         )
-        self.space = Space(layout, options, rows)
-        self.metric = Metric.named(self.space, [metric] * layout.fields.count)
-        self.refresh()
+
+    @cached_property
+    def pieces(self) -> tuple[Array, Array]:
+        """See `Constraints.pieces`."""
+        return self.constraints.pieces(self.assembler.pattern)
 
     def refresh(self) -> None:
         """Read the Dirichlet values again, since the user may have changed them."""
         self.lift = self.constraints.lift()
-        self._loaded: list[Array | None] = [None, None, None]
+        self._loaded: list[tuple[Any, Any] | None] = [None, None, None]
+        self._forces: tuple[Any, ...] = (None,) * 4
+        self.following.refresh()
+        if self.manifold.vectors is not None:
+            self.manifold.vectors.refresh(self.lift)
+
+    def prepare(self, x: Array, local: Array) -> Array | None:
+        """Learn from a task's first field what the constraints are.
+
+        Returns:
+            Where to start solving for the fields without dynamics, if there are any.
+        """
+        following, manifold, space = self.following, self.manifold, self.space
+        start = self.constraints.averaged(local) if len(following.components) else None
+        if not self.prepared:
+            if start is not None:
+                following.survey(x, self.local(x, start))
+            if manifold.curved and space.fields.count > 1:
+                values = np.nan_to_num(self.curvatures(x, start), posinf=0, neginf=0)
+                space.balance = self.total.hessian(space, values).field_weights
+            space.dimension = space.layout.free.total - len(space.mass_rows) - manifold.count
+            if space.dimension < 1:
+                raise InputError("The constraints leave no unknowns. Use a finer mesh.")
+            self.prepared = True
+        return None if start is None else following.prepared(start)
 
     def functional(self, energy: Energy, name: str) -> Functional:
         """Compile another functional of the same field."""
@@ -100,9 +218,36 @@ class System:
             raise InputError(f"{name} uses inverse_laplacian, and the energy does not.")
         return part
 
-    def local(self, x: Array) -> Array:
-        """All local coefficients of the field with these free ones."""
-        return self.constraints.free.expand(x) + self.lift
+    def local(self, x: Array, others: Array | None = None) -> Array:
+        """The local coefficients of a field, with those without dynamics taken from `others`."""
+        local = self.constraints.free.expand(x) + self.lift
+        return local if others is None else np.where(self._moving, local, others)
+
+    def nodal(self, local: Array) -> Array:
+        """A row of the fields' values for each of the geometry's nodes."""
+        values, moving = self.components.nodal(local), self.dynamics.moving
+        return values if len(moving) == self.components.count else values[:, moving]
+
+    def from_nodal(self, values: Array, *, dual: bool = False) -> Array:
+        """The free coefficients with such rows, or with one value for all fields at each node."""
+        nodal = np.zeros((len(values), self.components.count))
+        nodal[:, self.dynamics.moving] = values if values.ndim > 1 else values[:, None]
+        local = self.components.local(nodal, dual=dual)
+        return (
+            self.constraints.free.restrict(local) if dual else self.constraints.free_values(local)
+        )
+
+    @cached_property
+    def node_weights(self) -> Array:
+        """This rank's share of the volume at each of the geometry's nodes."""
+        return self.weights[self.components.families[0].table[:, 0]]
+
+    @cached_property
+    def plain_volume(self) -> float:
+        """The measure of the mesh, without the weight."""
+        if not self.weighted:
+            return self.space.volume
+        return self.assembler.scalar(self.assembler.compile(1 * ufl.dx(self.V.mesh)))
 
     def blank(self, name: str = "phi") -> Any:
         """A new `Function` of zeros.
@@ -113,26 +258,33 @@ class System:
         function.name, function.x.array[:] = name, 0.0
         return function
 
-    def function(self, x: Array, name: str = "phi", *, variation: bool = False) -> Any:
-        """A new `Function`; a variation is zero where the field is fixed."""
+    def function(self, local: Array, name: str = "phi") -> Any:
+        """A new `Function` with these local coefficients."""
         function = self.blank(name)
-        function.x.array[:] = self.constraints.free.expand(x) if variation else self.local(x)
+        function.x.array[:] = local
         return function
 
-    def load(self, x: Array, functional: Functional | None = None) -> None:
-        """Put a field, and the auxiliary fields that a functional uses, into the forms."""
+    def load(
+        self, x: Array | None, functional: Functional | None = None, local: Array | None = None
+    ) -> None:
+        """Put a field, and the auxiliary fields that a functional uses, into the forms.
+
+        `local` has the fields without dynamics; with `x` None, it has all.
+        """
         phi, layout = self.phi, self.space.layout
         uses = [True, *(functional.uses[1:] if functional else [False, False])]
-        stale = [used and held is not x for used, held in zip(uses, self._loaded, strict=True)]
-        if stale[0]:
-            phi.x.array[:] = self.local(x)
-        if stale[1]:
+        fresh = [held is not None and held[0] is x and held[1] is local for held in self._loaded]
+        if not fresh[0]:
+            phi.x.array[:] = local if x is None else self.local(x, local)
+        if uses[1] and not fresh[1]:
             source = layout.free.restrict(layout.pattern.multiply(layout.stiffness, phi.x.array))
             phi.laplacian.x.array[:] = -layout.free.expand(self.space.solve_mass(source))
-        if stale[2]:
+        if uses[2] and not fresh[2]:
             source = layout.pattern.multiply(layout.mass, phi.x.array)
             phi.potential.x.array[:] = self._potential(source)
-        self._loaded = [x if used else held for used, held in zip(uses, self._loaded, strict=True)]
+        self._loaded = [
+            (x, local) if used else held for used, held in zip(uses, self._loaded, strict=True)
+        ]
 
     def _potential(self, source: Array) -> Array:
         numbering = self.space.layout.potential
@@ -140,10 +292,12 @@ class System:
         solution = self.space.solve_laplace(numbering.restrict(self.masses.balanced(source)))
         return self.masses.centred(numbering.expand(solution))
 
-    def energy(self, x: Array, functional: Functional | None = None) -> float:
+    def energy(
+        self, x: Array, functional: Functional | None = None, local: Array | None = None
+    ) -> float:
         """F, or another functional."""
         functional = functional or self.total
-        self.load(x, functional)
+        self.load(x, functional, local)
         return functional.value()
 
     def gradient(self, x: Array, functional: Functional | None = None) -> Array:
@@ -151,63 +305,89 @@ class System:
         with np.errstate(over="ignore", invalid="ignore"):  # callers test the result
             return self.space.project_dual(self.full_gradient(x, functional))
 
-    def full_gradient(self, x: Array, functional: Functional | None = None) -> Array:
+    def full_gradient(
+        self, x: Array, functional: Functional | None = None, local: Array | None = None
+    ) -> Array:
         """dF."""
-        functional = functional or self.total
-        space, layout = self.space, self.space.layout
+        return self.constraints.free.restrict(self.local_gradient(x, functional, local))
+
+    def local_gradient(
+        self, x: Array | None, functional: Functional | None = None, local: Array | None = None
+    ) -> Array:
+        """This rank's share of the derivative by each local coefficient."""
+        functional, space, layout = functional or self.total, self.space, self.space.layout
         stop_if_interrupted(self.comm)
-        self.load(x, functional)
+        key = x, local, functional
+        if local is not None and functional is self.total and all(map(is_, key, self._forces)):
+            return self._forces[3]
+        self.load(x, functional, local)
         space.work.gradients += 1
-        local = functional.partial(0)
+        forces = functional.partial(0)
         with np.errstate(over="ignore", invalid="ignore"):
             if functional.uses[2]:
-                local += layout.pattern.multiply(
+                forces += layout.pattern.multiply(
                     layout.mass, self._potential(functional.partial(2))
                 )
-            g = layout.free.restrict(local)
             if functional.uses[1]:
-                g -= space.stiffness(space.solve_mass(layout.free.restrict(functional.partial(1))))
-            return g
+                bending = space.solve_mass(layout.free.restrict(functional.partial(1)))
+                forces -= self.constraints.shared_out(space.stiffness(bending))
+        if local is not None:  # solving for those fields ends with the gradient that is wanted next
+            self._forces = *key, forces
+        return forces
 
-    def hessian(self, x: Array, functional: Functional | None = None) -> Operator:
-        """d²F."""
+    def curvatures(
+        self, x: Array | None, local: Array | None, functional: Functional | None = None
+    ) -> Array:
+        """See `Functional.curvatures`."""
         functional = functional or self.total
-        self.load(x, functional)
+        self.load(x, functional, local)
         self.space.work.hessians += 1
-        hessian = functional.hessian(self.space)
-        blocks = hessian.local, hessian.cross, hessian.bending
+        return functional.curvatures()
+
+    def hessian(
+        self, x: Array, functional: Functional | None = None, local: Array | None = None
+    ) -> Operator:
+        """d²F, with the fields that follow eliminated."""
+        functional = functional or self.total
+        values = self.curvatures(x, local, functional)
+        hessian = functional.hessian(self.space, values)
+        blocks = values, hessian.cross, hessian.bending
         if peak(self.comm, np.array([np.sum(block) for block in blocks])) == np.inf:
             raise UndefinedHessian(
                 "The Hessian is NaN or infinite at a field where the energy is finite, as that of "
                 "sqrt(inner(grad(phi), grad(phi))) is where the field is flat. Add a small "
                 "constant under such roots and fractional powers."
             )
-        return hessian
+        if local is None or functional is not self.total:
+            return hessian
+        return replace(hessian, eliminated=self.following.elimination(values))
 
     def sizes(self, x: Array) -> Array:
         """Each field's largest magnitude, its Dirichlet values included."""
-        return self.space.layout.fields.peaks(self.local(x))
+        layout = self.space.layout
+        return layout.tied(layout.fields.peaks(self.local(x)))
 
-    def ranges(self, local: Array) -> Array:
-        """Each field's highest local coefficient less its lowest."""
-        values = local.reshape(-1, self.space.fields.count)
-        ends = [v.max(axis=0, initial=-np.inf) for v in (values, -values)]
-        return total(self.comm, np.array(ends), MPI.MAX).sum(axis=0)
+    def ranges(self, x: Array) -> Array:
+        """Each field's highest coefficient less its lowest."""
+        return self.space.layout.fields.ranges(self.local(x))
 
     def steps(self, x: Array) -> Array:
         """For each free coefficient, the most that its field changes across a cell beside it."""
-        cells, values = self.geometry.cells, self.local(x).reshape(-1, self.space.fields.count)
-        nodal = np.zeros_like(values)
-        np.maximum.at(nodal, cells, np.ptp(values[cells], axis=1, keepdims=True))
-        return self.constraints.free.largest(nodal.ravel())
+        local = self.local(x)
+        for family in self.components.families:
+            cells, values = family.geometry.cells, local[family.table]
+            nodal = np.zeros_like(values)
+            np.maximum.at(nodal, cells, np.ptp(values[cells], axis=1, keepdims=True))
+            local[family.table] = nodal
+        return self.constraints.free.largest(local)
 
     def with_means(self, x: Array, means: Array | None = None) -> Array:
         """The nearest field with these means over the groups of `masses`, or with the problem's."""
-        if means is None and self.mean is not None:
-            means = self.mean[self.masses.component]
-        if means is None or not len(self.space.mass_rows):
+        if not len(self.space.mass_rows):
             return x
-        return x + self.masses.missing(self.local(x), means) @ self.space.mass_directions
+        means = self.dynamics.means[self.masses.component] if means is None else means
+        missing = self.masses.missing(self.local(x), means)
+        return x + missing @ self.space.mass_directions if missing.any() else x
 
     def extended(self, local: Array) -> Array:
         """The smoothest variation that carries these values at the fixed coefficients inwards."""
@@ -219,13 +399,17 @@ class System:
 
     def noise(self, seed: int) -> Array:
         """A rough variation of size one that depends on positions, not on the partition."""
-        return self.space.project(self._noise(seed))
+        return self.space.project(self.constraints.free_values(self._noise(seed)))
+
+    def local_noise(self, seed: int) -> Array:
+        """The same in all fields, whatever the masses."""
+        return self.constraints.averaged(self._noise(seed)) * ~self.constraints.fixed
 
     def _noise(self, seed: int) -> Array:
         rng = np.random.default_rng(seed)
-        waves = rng.uniform(300, 3000, (self.geometry.gdim, self.space.fields.count))
+        waves = rng.uniform(300, 3000, (self.geometry.gdim, self.components.count))
         phase = self.geometry.scaled_points @ waves + rng.uniform(0, 7, waves.shape[1])
-        return self.constraints.free_values(np.sin(300 * np.sin(phase)).ravel())
+        return self.components.local(np.sin(300 * np.sin(phase)))
 
     def soft_noise(self, preconditioner: Inverse, metric: Metric, seeds: range) -> Array:
         """Seeded variations of no symmetry, in which the soft modes of every field prevail."""
@@ -242,7 +426,7 @@ class System:
         mix = 0.7 ** np.arange(count)
         if seed is not None and count > 1:
             mix = np.random.default_rng(seed).normal(size=count)
-        return self.space.project(self.constraints.free_values(np.outer(nodal, mix).ravel()))
+        return self.space.project(self.from_nodal(np.outer(nodal, mix)))
 
     def smoothed(self, variation: Array) -> Array:
         """A variation made smooth enough for the residual's norm, with each field's peak at one."""
@@ -259,8 +443,9 @@ class System:
 
     @property
     def prefers_wavelength(self) -> bool:
-        """Whether the energy has second derivatives, as those that form patterns do."""
-        return bool(self.space.layout.fourth_order or self.total.uses[2])
+        """Whether the energy has second derivatives or a long range, as patterns need."""
+        layout = self.space.layout
+        return bool(layout.fourth_order or self.total.uses[2] or layout.followers)
 
     @cached_property
     def wave(self) -> Array:
@@ -271,14 +456,22 @@ class System:
     @cached_property
     def probe(self) -> Array:
         """About the smoothest variation that the constraints allow."""
-        return self.wave if len(self.space.mass_rows) else self.even
+        if not self.conserved.any():
+            return self.even
+        return np.where(self.space.fields.spread(self.conserved), self.wave, self.even)
+
+    @cached_property
+    def conserved(self) -> Array:
+        """For each field, whether it has a conserved mass."""
+        return self.dynamics.conserved[self.dynamics.moving]
 
     @cached_property
     def even(self) -> Array:
         """The same, but free to change the masses."""
         uniform = np.ones(self.space.size)
-        smooth = self.constraints.any_fixed and not len(self.space.mass_rows)
-        return self.smoothed(uniform) if smooth else uniform
+        if self.conserved.all() or not self.constraints.any_fixed:
+            return uniform
+        return np.where(self.space.fields.spread(self.conserved), uniform, self.smoothed(uniform))
 
     def offsets(self, origin: Array, places: Array | None = None) -> Array:
         """The shortest vectors from a place to others, or to the nodes, in scaled coordinates."""

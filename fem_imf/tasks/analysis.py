@@ -55,8 +55,7 @@ class Recorder:
             "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
             "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
             "ranks": system.comm.size,
-            "metric": problem.metric,
-            "mean": None if system.mean is None else system.mean.tolist(),
+            **system.dynamics.settings,
             "lumped": bool(problem.lumped),
             "periodic": [matrix.tolist() for matrix in system.constraints.periodic.maps],
             "solver": "direct" if system.space.direct else "iterative",
@@ -86,6 +85,8 @@ class Recorder:
     ) -> State:
         """The record of a point. `index` overrides the verdict's own reading of pinned modes."""
         system, settings = self._system, self.settings | {"signature": signature.of_state(point)}
+        if system.manifold.functionals and point.finite:
+            settings["multipliers"] = tuple(point.multipliers.integrals.tolist())
         if verdict is None:
             found = {"index": -1, "index_check": UNCHECKED, "zero_modes": 0, "unresolved": 0}
             pairs, tolerance = Pairs.none(system.space), 0.0
@@ -103,15 +104,13 @@ class Recorder:
             tolerance = max(tolerance, point.residual * converged)
             settings = settings | {"correction": verdict.error, "left_out": verdict.left_out}
         return State(
-            phi=system.function(point.x),
+            phi=point.function(),
             energy=point.energy,
             residual=point.residual,
             tolerance=float(tol or tolerance),
             converged=bool(converged),
             eigenvalues=pairs.values,
-            modes=tuple(
-                system.function(v, f"mode_{i}", variation=True) for i, v in enumerate(pairs.vectors)
-            ),
+            modes=tuple(point.variation(v, f"mode_{i}") for i, v in enumerate(pairs.vectors)),
             history=history,
             work=self.work,
             seconds=system.comm.bcast(time.perf_counter() - self._time),

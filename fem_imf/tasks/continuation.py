@@ -5,8 +5,10 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from scipy.optimize import brentq
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.check.examine import examine
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number
@@ -44,7 +46,7 @@ def follow(
     Args:
         problem: The problem.
         state: A stationary state; or a `Transition`, for its saddle and its first minimum.
-        parameter: A scalar `Constant` of the energy or of a Dirichlet condition.
+        parameter: A scalar `Constant` of the energy, of a constraint or of a Dirichlet condition.
         end: Its last value.
         minimum: A minimum to follow alongside, so that the result has barriers.
         max_step: The largest change of the parameter in one step.
@@ -61,7 +63,16 @@ def follow(
     with working_on(problem) as system:
         if not isinstance(parameter, fem.Constant) or parameter.ufl_shape:
             raise InputError("parameter must be a scalar dolfinx.fem.Constant of the energy.")
-        used = any(parameter is constant for constant in system.total.form.constants())
+        forms = (functional.form for functional in (system.total, *system.manifold.functionals))
+        constants = [*system.manifold.values, *(c for form in forms for c in form.constants())]
+        used = any(parameter is constant for constant in constants)
+        if any(
+            parameter is term for term in unique_pre_traversal(ufl.as_ufl(system.assembler.weight))
+        ):
+            raise InputError(
+                "follow() cannot change a Constant of the weight, which is part of the metric. "
+                "Call find_saddle for each value instead."
+            )
         used |= any(bc.g is parameter._cpp_object for bc in system.constraints.bcs)
         if not system.comm.allreduce(used):
             raise InputError("The problem does not depend on this Constant. Use it in the energy.")
@@ -166,7 +177,10 @@ class _Walk:
 
     def _check(self, here: Station, there: Station, length: float) -> CriticalPoint | None:
         """A station's state; None if an eigenvalue seems to have crossed zero and come back."""
-        index, point = self.states[-1].state.index, self._curve.at(there.point.x, there.value)
+        index, point = (
+            self.states[-1].state.index,
+            self._curve.at(there.point.x, there.value, there.point.start),
+        )
         self._problem.refresh()
         found = checked(self._problem, point, index)
         zero_behind = there.softening * self._curve.distance(here, there) < -2
@@ -213,7 +227,7 @@ class _Walk:
         last, scale = self._minima[-1].point, found.point.scale
         with suppress(ConvergenceError):
             below = Search(self._problem, Settings(0, max_cycles=30)).run(
-                self._curve.at(last.x, there.value)
+                self._curve.at(last.x, there.value, last.start)
             )
             # It has vanished if it jumps much further than the state beside it has moved.
             stride = found.point.fraction(found.point.x - self.states[-1].point.x, scale)

@@ -118,7 +118,7 @@ def as_transition(chain: Sequence[CriticalPoint], links: Sequence[Link], **rest:
             "makes were passed over, and the barrier is uncertain by their height. Refine the mesh."
         )
     path = Path(
-        tuple(system.function(point.x) for point in points),
+        tuple(point.function() for point in points),
         np.array([point.energy for point in points]),
         np.cumsum(steps),
     )

@@ -66,7 +66,10 @@ def require_same_mass(problem: Problem, a: Any, b: Any) -> None:
         system.masses.means(given.phi.x.array if isinstance(given, State) else system.local(p.x))
         for given, p in zip((a, b), points, strict=True)
     )
-    sizes = (points[0].sizes + points[1].sizes)[system.masses.component]
+    conserved = system.masses.conserved
+    first, second = first[conserved], second[conserved]
+    fields = np.searchsorted(system.dynamics.moving, system.masses.component[conserved])
+    sizes = (points[0].sizes + points[1].sizes)[fields]
     if np.any(abs(first - second) > _SAME_MASS * sizes):
         raise InputError(
             f"The two states have different masses (means {first} and {second}), and this problem "

@@ -6,11 +6,13 @@ import numpy as np
 
 from fem_imf.algebra.eigen import orthonormalize
 from fem_imf.algebra.inverse import Restricted
+from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import factorize
 from fem_imf.algebra.sparse import each
-from fem_imf.check.identity import Identity
+from fem_imf.algebra.tangent import Tangent
 from fem_imf.check.orbit import spans
+from fem_imf.check.volume import orbit_volume
 from fem_imf.errors import InputError, require_number, warn
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.tasks.given import given_state, require_same_mass
@@ -24,12 +26,14 @@ def kramers_prefactor(
 ) -> float:
     """Γ₀ in rate = Γ₀ exp(-barrier/ε), for the gradient flow with noise of strength √(2ε).
 
-    In the problem's metric, and with primes leaving out the z translation modes,
+    In the problem's metric, and with primes leaving out the z zero modes,
 
         Γ₀ = |λ₁|/(2π) · √(det′ H_minimum / |det′ H_saddle|) · V_saddle/V_minimum · (2πε)^(-Δz/2),
 
-    where V is the volume of a state's distinct translates and Δz = z_saddle - z_minimum. It counts
-    this one saddle and its translates, not its mirror images. In 2D and 3D it depends on the mesh.
+    where V is the volume of a state's distinct copies under the continuous symmetries, and
+    Δz = z_saddle - z_minimum. It counts this one saddle and those copies, not its mirror images.
+    H is the Hessian on the constraints, with the fields without dynamics eliminated. In 2D and 3D
+    Γ₀ depends on the mesh.
 
     Args:
         problem: The problem.
@@ -38,8 +42,8 @@ def kramers_prefactor(
         temperature: ε. It matters only if Δz ≠ 0; left out, it is then taken as 1 with a warning.
 
     Raises:
-        InputError: A state has the wrong index, an unresolved mode, or a zero mode that is not a
-            translation; or the factorisations would not fit in memory.
+        InputError: A state has the wrong index, an unresolved mode, or zero modes of a symmetry
+            whose volume is not known; or the factorisations would not fit in memory.
     """
     epsilon = (
         1.0 if temperature is None else require_number("temperature", temperature, positive=True)
@@ -97,7 +101,19 @@ def _log_weight(problem: Problem, found: CriticalPoint, hessian: Operator) -> fl
     """log(V / √|det′ H|), up to a constant that all states of the problem share."""
     system, scale, verdict = problem.system, found.point.scale, found.verdict
     zero_modes = verdict.pairs.vectors[verdict.symmetric]
-    volume = Identity(problem, found.point).volume(zero_modes)
+    volume = orbit_volume(problem, found.point, zero_modes)
     rows = each(system.metric, orthonormalize(system.comm, system.metric, zero_modes))
     with factorize(hessian, _SHIFT * scale.stiffness * bool(len(rows)), scale.metric) as inverse:
-        return np.log(volume) - Restricted(system.comm, inverse, rows).log_determinant / 2
+        logarithm = Restricted(system.comm, inverse, rows).log_determinant
+    if hessian.eliminated is not None:
+        with hessian.eliminated.factorized() as inverse:
+            logarithm -= inverse.log_determinant
+    if hessian.tangent is not None:  # the metric's own determinant then differs between states
+        logarithm -= _log_of_metric(system.metric, hessian.tangent)
+    return np.log(volume) - logarithm / 2
+
+
+def _log_of_metric(metric: Metric, tangent: Tangent) -> float:
+    nothing = Operator(metric.space, 0 * metric.space.layout.mass, tangent=tangent)
+    with factorize(nothing, 1.0, metric) as inverse:
+        return inverse.log_determinant

@@ -206,7 +206,7 @@ class Search:
         if settings.checkpoint is not None:
             save(self._state(point, None, False), settings.checkpoint)
         if settings.callback is not None and cycle.cycle:
-            shown = replace(cycle, phi=self._system.function(point.x))
+            shown = replace(cycle, phi=point.function())
             with together(comm):
                 settings.callback(shown)
 
@@ -259,6 +259,8 @@ class Search:
         except ConvergenceError:
             state = self._state(best, None, False)
         wanted = "minimum" if index == 0 else f"saddle of index {index}"
+        if self._system.following.trouble and self._system.following.trouble not in reason:
+            reason += f". Beside that field: {self._system.following.trouble.rstrip('.')}"
         if may_have_kinks(self._system) and gradient_jumps(best):
             reason += ". The energy has a kink there, which may be the cause: smooth it"
         return ConvergenceError(

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from fem_imf.algebra.operator import EPSILON
+from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.sparse import LinearMap
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
@@ -28,7 +28,7 @@ def leave(point: Point, direction: Array, size: float, scale: Scale) -> Point:
 
 def unit(point: Point, direction: Array, scale: Scale) -> Array:
     """A direction that changes the field by one extent; zero stays zero."""
-    direction = scale.trimmed(direction)
+    direction = point.tangent.adopt(scale.trimmed(direction)[None])[0]
     return direction / (point.fraction(direction, scale) or 1.0)
 
 
@@ -134,13 +134,17 @@ def first_hump(
 def along_line(point: Point, direction: Array, scale: Scale) -> Hump | None:
     """The first hump on a straight line out of a minimum, and the valley behind it."""
     step = unit(point, direction, scale)
-    curve = lru_cache(1)(lambda size: point.moved(size * step))
+    return along_curve(lru_cache(1)(lambda size: point.turned(size * step)), point.energy)
+
+
+def along_curve(curve: Callable[[float], Point], floor: float) -> Hump | None:
+    """The same on a curve whose parameter is in extents. It is asked twice for each point."""
 
     def places() -> Iterator[float]:
         """Ever longer strides, until the energy grows as a power does; ever shorter to an edge."""
         size, inside, outside, rises = _NEAREST, 0.0, np.inf, [np.inf]
         while size < _FARTHEST and size - inside > _EDGE * size:
-            if np.isfinite(rise := curve(size).energy - point.energy):
+            if np.isfinite(rise := curve(size).energy - floor):
                 yield (inside := size)
                 rises.append(rise)
                 steep = [
@@ -152,4 +156,4 @@ def along_line(point: Point, direction: Array, scale: Scale) -> Hump | None:
                 outside = size
             size = min(_STRIDE * size, (inside + outside) / 2)
 
-    return first_hump(curve, places(), point.energy, through=True)
+    return first_hump(curve, places(), floor, through=True)

@@ -111,7 +111,9 @@ class WaysOut:
             if phase.local:
                 self.local_phases += 1
                 guesses += Ways(self._home, phase.x, whole=False).guesses()
-            elif (point := Point(self._home.system, phase.x)).energy < self._home.energy:
+            elif (
+                point := Point(self._home.system, phase.x, phase.start)
+            ).energy < self._home.energy:
                 guesses += self._between(point)
             else:
                 self._higher.append(point)
@@ -136,7 +138,8 @@ def is_plain(state: Point) -> bool:
     """Whether a state is one uniform field, with no preference for a wavelength."""
     system = state.system
     flat = state.variations[0] < _FIRST_STEP * state.scale.amplitudes[0]
-    return system.space.fields.count == 1 and not system.prefers_wavelength and bool(flat)
+    simple = not (system.prefers_wavelength or system.manifold.curved)
+    return system.space.fields.count == 1 and simple and bool(flat)
 
 
 def climb(home: Point, direction: Array, name: str) -> Guess:

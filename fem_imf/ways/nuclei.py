@@ -14,14 +14,17 @@ from scipy.optimize import minimize
 
 from fem_imf.parallel import Array, peak
 from fem_imf.problem.point import Point
+from fem_imf.problem.unit_vectors import UnitVectors
 from fem_imf.ways.directions import Hump, first_hump
-from fem_imf.ways.sites import favoured, lowest_node, ramp, wall_density
+from fem_imf.ways.sites import favoured, lowest_node, ramp, volume_element, wall_density
 
 _STRIDE, _WIDER = 1.3, 1.5  # between the radii, and between the widths, that are tried
 _KNOTS = 17  # of the curve that the fields follow at one place
 _WORTH_BENDING = 0.9  # a bend must lower the cost of the midpoint to this share
 _TIE = 1e-6  # bends whose costs differ by less are mirror images
+_OPPOSITE = 1.5  # the distance between unit vectors beyond which a straight line will not do
 _DEPTH = 0.1  # a dip of less than this share of a hump may come from the mesh
+_AXIS = 10.0  # the worth of a small volume element, beside that of lying far out
 _REFINED = 4  # the places whose nucleus gets a width of its own
 
 
@@ -54,16 +57,48 @@ class Blend:
     def __init__(self, start: Point, end: Array) -> None:
         self.start, self.change, self._system = start, end - start.x, start.system
         self._bend: CubicSpline | None = None
-        if self._system.space.fields.count > 1 and not len(self._system.space.mass_rows):
+        self._arc: Array | None = None
+        if self._system.manifold.vectors is not None:
+            self._find_arc(self._system.manifold.vectors)
+        elif self._system.space.fields.count > 1 and not len(self._system.space.mass_rows):
             self._find_bend()
 
     def __call__(self, share: Array | float) -> Point:
         """The field that has gone this share of the way, everywhere or at each coefficient."""
+        if self._arc is not None:
+            return self.start.moved(_eased(share) * self.change + np.sin(np.pi * share) * self._arc)
         if self._bend is None:
             return self.start.moved(share * self.change)
         labels = self._system.space.fields.labels
         bend = self._bend(np.broadcast_to(share, labels.shape))[np.arange(len(labels)), labels]
         return self.start.moved(_eased(share) * self.change + bend * self._system.even)
+
+    def _find_arc(self, vectors: UnitVectors) -> None:
+        """Unit vectors that are to point the other way turn through the cheapest direction."""
+        system, fields, chords = (
+            self._system,
+            self._system.space.fields,
+            vectors.lengths(self.change),
+        )
+        if peak(system.comm, chords) < _OPPOSITE:
+            return
+        groups = [np.searchsorted(system.dynamics.moving, group) for group in vectors.groups]
+        best = np.zeros(fields.count)
+        for group in groups:
+            best[group] = (-0.7) ** np.arange(len(group))
+
+        def cost(direction: Array) -> float:
+            self._arc = fields.spread(direction) * chords / 2
+            return float(np.nan_to_num(self(0.5).energy, nan=np.inf))
+
+        for group in groups:
+            ways = np.array(list(itertools.product((1, -1, 0), repeat=min(len(group), 3)))[-2::-1])
+            tried = np.tile(best, (len(ways), 1))
+            tried[:, group] = 0.0
+            tried[:, group[:3]] = ways / np.linalg.norm(ways, axis=1, keepdims=True)
+            costs = np.array([cost(direction) for direction in tried]) - self.start.energy
+            best = tried[np.argmax(costs <= costs.min() + _TIE * abs(costs.min()))]
+        self._arc = fields.spread(best) * chords / 2
 
     def _find_bend(self) -> None:
         system, metric, fields = self._system, self.start.scale.metric, self._system.space.fields
@@ -134,6 +169,8 @@ class Ways:
         # The furthest place at which the two differ is a corner, if they differ everywhere.
         change = self._nodal(abs(self._blend.change) * self._roots)
         outward = np.sum(geometry.scaled_points**2, axis=1) + 1e-3 * ramp(system)
+        if system.weighted:  # an axis beats any corner
+            outward -= _AXIS * volume_element(system) ** 0.25
         differing = change > peak(system.comm, change) / 2
         corner, _ = lowest_node(system, np.where(differing, -outward, np.inf))
         width, hump = self._best_width(
@@ -174,13 +211,12 @@ class Ways:
         return self._system.space.fields.spread(np.sqrt(self._blend.start.scale.metric.weights))
 
     def _nodal(self, values: Array) -> Array:
-        local = self._system.constraints.free.expand(values)
-        return local.reshape(-1, self._system.space.fields.count).sum(axis=1)
+        return self._system.nodal(self._system.constraints.free.expand(values)).sum(axis=1)
 
     def _family(self, distances: Array, width: float) -> Callable[[float], Point]:
         """A nucleus of each radius. One smaller than its wall is faint, as real ones are."""
         system = self._system
-        away = system.constraints.free_values(np.repeat(distances, system.space.fields.count))
+        away = system.from_nodal(distances)
         return lambda radius: self._blend(
             (np.tanh((radius + away) / width) + np.tanh((radius - away) / width)) / 2
         )
@@ -226,10 +262,11 @@ class Ways:
         """What a nucleus pays at each coefficient: for its core, its wall and its gradients."""
         system, start, space = self._system, self._blend.start, self._system.space
         points = [self._blend(share) for share in np.linspace(0, 1, 5)]
-        balanced = system.full_gradient(start.x) - start.gradient  # by the chemical potential
-        forces = np.nan_to_num(
-            [system.full_gradient(p.x) - balanced for p in points], posinf=0, neginf=0
-        )
+        balanced = start.full_gradient - start.gradient  # by the chemical potential
+        pulls = [
+            p.gradient if system.manifold.curved else p.full_gradient - balanced for p in points
+        ]
+        forces = np.nan_to_num(pulls, posinf=0, neginf=0)
         wall, rest = (
             (forces[i] + 4 * forces[i + 1] + forces[i + 2]) / 6 * (points[i + 2].x - points[i].x)
             for i in (0, 2)
@@ -238,7 +275,12 @@ class Ways:
         main = space.fields.spread(present == present.max())
         mass = space.mass(np.ones(space.size))
         walls = main * wall_density(system)
-        return {
+        axis = (
+            {"on the axis": main * mass * system.from_nodal(volume_element(system))}
+            if system.weighted
+            else {}
+        )
+        return axis | {
             "in a corner or on a wall": -walls,
             "where the new phase is favoured": wall + rest,
             "where an interface is cheap": wall,

@@ -14,6 +14,7 @@ from fem_imf.problem.problem import Problem
 from fem_imf.relaxation import ConvexPart, Relaxation
 from fem_imf.tracker import ModeTracker
 from fem_imf.ways.directions import along_line, leave, softening, softness, unit
+from fem_imf.ways.reservoir import local_phases
 
 _MODES, _PUSHED = 10, 3  # low modes that are weighed, and the number of them that are tried
 _SEEDS, _ROUNDS = 2, (2, 8)  # of the softening directions: still spread out, and then gathered
@@ -27,10 +28,11 @@ _APART = 0.15  # in extents: fields that are closer are in one basin, or on the 
 
 @dataclass(frozen=True)
 class Phase:
-    """Another phase. Under a conserved mass, one that has not that mass is only `local`."""
+    """Another phase. One that has not the masses and integrals that are held is only `local`."""
 
     x: Array
     local: bool = False
+    start: Array | None = None
 
 
 def quench(
@@ -107,7 +109,8 @@ class Surroundings:
 
     def plain_phases(self) -> list[Phase]:
         """The phases that a straight line leads to."""
-        return [*self._local(), *self._quenched(self._across_humps())]
+        local = [Phase(x, local=True) for x in local_phases(self._home)]
+        return [*local, *self._quenched(self._across_humps())]
 
     def other_phases(self) -> list[Phase]:
         """Those that lie beyond directions that soften. They cost more to find."""
@@ -118,36 +121,25 @@ class Surroundings:
             near = (p.fraction(start.x - p.x, p.scale) < _APART for p in self._found)
             if not any(near) and (phase := quench(self._problem, start, self._found)) is not None:
                 self._found.append(phase)
-                yield Phase(phase.x)
-
-    def _even_directions(self) -> Iterator[Array]:
-        """Each field up and down as a whole."""
-        fields, probe = self._system.space.fields, self._system.even
-        for field in range(fields.count):
-            if dot(fields.comm, part := fields.only(field, probe), part):
-                yield from (part, -part)
+                yield Phase(phase.x, start=phase.start)
 
     def _across_humps(self) -> Iterator[Point]:
         """The valleys along straight lines: each field as a whole, and towards its negative."""
-        home, space = self._home, self._system.space
+        home, system, space = self._home, self._system, self._system.space
         inwards = space.project(-home.x)
-        lines = [] if len(space.mass_rows) else list(self._even_directions())
+        evens = [space.fields.only(k, system.even) for k in np.flatnonzero(~system.conserved)]
+        lines = [sign * part for part in evens if dot(space.comm, part, part) for sign in (1, -1)]
         parts = [space.fields.only(k, inwards) for k in range(space.fields.count)]
         parts = [part for part in parts if home.fraction(part, self._scale) > _APART]
-        lines += parts + [inwards] * (len(parts) > 1)
-        for line in lines:
+        parts += [inwards] * (len(parts) > 1)
+        if home.tangent.curved:  # no line leads there
+            yield from (home.moved(2 * part) for part in parts)
+        for line in lines + parts:
+            allowed = home.fraction(home.tangent.adopt(line[None])[0], self._scale)
+            if allowed < _FADED * home.fraction(line, self._scale):
+                continue
             if (hump := along_line(home, line, self._scale)) is not None:
                 yield hump.beyond
-
-    def _local(self) -> Iterator[Phase]:
-        """Under a conserved mass, the uniform phases that have the same chemical potential."""
-        system, home = self._system, self._home
-        if not len(system.space.mass_rows):
-            return
-        open_home = _Unconstrained(home)
-        for line in self._even_directions():
-            if (hump := along_line(open_home, line, self._scale)) is not None:
-                yield Phase(hump.beyond.x, local=True)
 
     def _pushed(self) -> Iterator[Point]:
         """Fields far out along directions that soften, and the state all but wiped out."""
@@ -163,20 +155,3 @@ class Surroundings:
         if home.fraction(inwards, scale) > _APART:
             noise = _FADED * unit(home, self._noise[0], scale)
             yield home.moved_within((1 - _FADED) * inwards + noise)
-
-
-class _Unconstrained(Point):
-    """A field in contact with a reservoir at the chemical potential of `home`."""
-
-    def __init__(self, home: Point, x: Array | None = None) -> None:
-        super().__init__(home.system, home.x if x is None else x)
-        self._home = home
-        if x is None:
-            self._potential = home.system.full_gradient(home.x) - home.gradient
-
-    def moved(self, step: Array) -> Point:
-        other = _Unconstrained(self._home, self.x + step)
-        other._potential = self._potential
-        work = dot(self.system.comm, self._potential, other.x - self._home.x)
-        other.energy = self.system.energy(other.x) - work
-        return other

@@ -1,5 +1,7 @@
 """The places where a nucleus may form most easily."""
 
+from numbers import Real
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,7 +9,8 @@ import numpy as np
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import invert
-from fem_imf.parallel import Array, total
+from fem_imf.parallel import Array, peak, total
+from fem_imf.problem.guesses import at_nodes
 from fem_imf.problem.system import System
 
 _MOST = 8  # from each map
@@ -30,7 +33,7 @@ def ramp(system: System) -> Array:
 
 def wall_density(system: System) -> Array:
     """Each free coefficient's share of the walls' area."""
-    walls, geometry, count = system.constraints.walls, system.geometry, system.space.fields.count
+    walls, geometry = system.constraints.walls, system.geometry
     corners = walls.corners - walls.corners[:, :1]
     areas = np.ones(len(corners))
     if geometry.tdim == 2:
@@ -43,7 +46,18 @@ def wall_density(system: System) -> Array:
         )
     nodal = np.zeros(len(geometry.points))
     np.add.at(nodal, walls.nodes, areas[:, None] / walls.nodes.shape[1])
-    return system.constraints.free.restrict(np.repeat(nodal, count))
+    return system.from_nodal(
+        nodal * volume_element(system) if system.weighted else nodal, dual=True
+    )
+
+
+def volume_element(system: System) -> Array:
+    """The problem's weight at the nodes, beside its largest value."""
+    weight, space = system.assembler.weight, system.components.families[0].space
+    if isinstance(weight, Real):
+        return np.ones(len(system.geometry.points))
+    values = np.nan_to_num(abs(at_nodes(weight, space)[0]), posinf=0)
+    return values / (peak(system.comm, values) or 1.0)
 
 
 def favoured(system: System, costs: dict[str, Array], length: float) -> list[tuple[str, Array]]:
@@ -57,21 +71,21 @@ def favoured(system: System, costs: dict[str, Array], length: float) -> list[tup
     Returns:
         The kind and the scaled coordinates of each place.
     """
-    space, count, cells = system.space, system.space.fields.count, system.geometry.cells
+    space, cells, first = system.space, system.geometry.cells, system.components.families[0]
     laplacian, reach = Operator(space, space.layout.stiffness), length * system.geometry.length
     found: list[tuple[str, Array]] = []
     with invert(laplacian, reach**-2, Metric.balanced(laplacian)) as inverse:
         for kind, cost in costs.items():
             size = abs(space.fields.sums(abs(cost))).sum() / space.volume * reach**2
-            nodal = system.constraints.free.expand(inverse(cost)).reshape(-1, count).sum(axis=1)
-            span = float(system.ranges(np.repeat(nodal, count))[0])
+            nodal = system.nodal(system.constraints.free.expand(inverse(cost))).sum(axis=1)
+            span = -lowest_node(system, -nodal)[1] - lowest_node(system, nodal)[1]
             if not span > _EVEN * size:
                 continue
             centred = np.sum(system.geometry.scaled_points**2, axis=1) + 0.01 * ramp(system)
             nodal = nodal / span + _TIE * centred
             around = np.full(len(nodal), -np.inf)
             np.maximum.at(around, cells, -nodal[cells].min(axis=1, keepdims=True))
-            around = -system.constraints.highest(np.repeat(around, count))[::count]
+            around = -system.constraints.highest_at_nodes(around, first)
             nodal[nodal > around + 2 * _TIE] = np.inf
             for _ in range(_MOST):
                 place, value = lowest_node(system, nodal)

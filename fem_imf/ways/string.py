@@ -1,5 +1,7 @@
 """A preconditioned string between two fields, good enough to give guesses for its saddles."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fem_imf.algebra.inverse import Factors, Inverse
@@ -29,13 +31,16 @@ def summits(a: Point, b: Point, seed: int) -> list[tuple[Point, Array]]:
     # A field that is the same at both ends is bent as much as the others, beside its amplitude.
     units = np.where(distances > 0.01 * scale.amplitudes, distances, scale.amplitudes)
     places = np.linspace(0, 1, _IMAGES)
-    convex, _ = convexify(a.hessian, 0.5 * scale.stiffness, scale.metric)
+    hessian = replace(a.hessian, tangent=None)  # each image has constraints of its own
+    convex, _ = convexify(hessian, 0.5 * scale.stiffness, scale.metric)
     with convex:
         bend = 0.1 * fields.spread(units) * system.wave
         if seed:
             bend = system.soft_noise(convex, scale.metric, range(seed, seed + 1))[0]
             bend = 0.3 / fields.relative(scale.trimmed(bend), units) * scale.trimmed(bend)
         images = [a, *map(Blend(a, b.x), places[1:-1]), b]
+        if system.manifold.curved and not all(image.finite for image in images):
+            return []
         weights = np.sin(np.pi * places)
         for _ in range(_BENDS):
             images = _relax(_bent(images, np.outer(weights, bend)), convex, scale, units)
@@ -89,12 +94,13 @@ def _relax(images: list[Point], convex: Inverse, scale: Scale, units: Array) -> 
     for _ in range(_SWEEPS):
         moved = list(images)
         for i in range(1, len(images) - 1):
-            step = -convex(images[i].gradient)
+            inverse = images[i].tangent.adopt_inverse(convex)
+            step = -inverse(images[i].gradient)
             tangent = images[i + 1].x - images[i - 1].x
             weighted = scale.metric(tangent)
             # Take out the part along the string, in such a way that the step stays downhill.
-            response = convex(weighted)
-            step -= dot(comm, weighted, step) / dot(comm, weighted, response) * response
+            response = inverse(weighted)
+            step -= dot(comm, weighted, step) / (dot(comm, weighted, response) or 1.0) * response
             lengths[i] = min(lengths[i], limit / (fields.relative(step, units) or limit))
             trial = images[i].moved(lengths[i] * step)
             better = trial.energy < images[i].energy
