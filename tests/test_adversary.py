@@ -1,17 +1,25 @@
 """A slice of the random problems of `adversary`, and checks that its judge can say no."""
 
-from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from adversary import Trial, trial
+from adversary import FAMILIES, Trial, trial
+from adversary.seeds import generate
 
-# All families and tasks, on six compiled energies. A change to the generator calls for new ones.
+# All families and tasks, on twelve compiled energies. A change to a generator calls for new ones.
 SEEDS = [
     *[2, 6, 8, 17, 27, 46, 54, 62, 71, 95, 109, 120, 172],
     *[207, 323, 348, 397, 403, 416, 418, 513, 1564, 4364, 6026, 100390, 100568],
+    *[10043, 10057, 10065, 10117, 10137, 10147, 10153, 10155, 10177, 10195, 10207, 10221, 10223],
+    10237,
 ]
 SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED = 71, 237, 403
+TWO_INTEGRALS, UNIT_LENGTH, FREE_TO_SHIFT = 10155, 10043, 10207
+
+
+def test_the_slice_has_every_family():
+    assert {generate(seed).family for seed in SEEDS} == set(FAMILIES)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -22,17 +30,29 @@ def test_a_random_problem_is_solved(seed):
     assert outcome.verdict == "right" or excused, str(outcome)
 
 
-@pytest.fixture(scope="module", params=[SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED])
-def solved(request):
-    attempt = Trial(request.param)
+def solve(seed):
+    attempt = Trial(seed)
     state = attempt.solve()
     assert attempt.faults(state) == []
     return attempt, state
 
 
+@pytest.fixture(scope="module", params=[SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED])
+def solved(request):
+    return solve(request.param)
+
+
+def stretched(state):
+    phi = state.phi.copy()
+    phi.x.array[:] *= 1 + 1e-4
+    return phi
+
+
 def complaint(solved, **changes):
     attempt, state = solved
-    return "; ".join(attempt.faults(replace(state, **changes)))
+    names = "phi", "energy", "converged", "index", "zero_modes", "eigenvalues", "multipliers"
+    claims = {name: getattr(state, name) for name in names} | changes
+    return "; ".join(attempt.faults(SimpleNamespace(**claims)))
 
 
 def test_the_judge_rejects_a_wrong_index(solved):
@@ -45,8 +65,7 @@ def test_the_judge_rejects_a_zero_mode_too_many(solved):
 
 def test_the_judge_rejects_a_perturbed_field(solved):
     attempt, state = solved
-    phi = state.phi.copy()
-    phi.x.array[:] *= 1 + 1e-4
+    phi = stretched(state)
     assert "Newton moves" in complaint(solved, phi=phi)
     assert ("the mean is off" in complaint(solved, phi=phi)) == (attempt.case.mean is not None)
 
@@ -64,3 +83,20 @@ def test_the_judge_rejects_a_wrong_eigenvalue(solved, sign, side):
     values = solved[1].eigenvalues
     spoiled = values + sign * (3e-3 * np.abs(values) + 1e-5)
     assert f"eigenvalue is {side}" in complaint(solved, eigenvalues=spoiled)
+
+
+def test_the_judge_rejects_a_wrong_integral_or_multiplier():
+    solved = _, state = solve(TWO_INTEGRALS)
+    assert "an integral is off" in complaint(solved, phi=stretched(state))
+    assert "a multiplier is" in complaint(solved, multipliers=1.01 * np.array(state.multipliers))
+
+
+def test_the_judge_rejects_a_wrong_length_or_a_skipped_eigenvalue():
+    solved = _, state = solve(UNIT_LENGTH)
+    assert "a unit length is off" in complaint(solved, phi=stretched(state))
+    skipped = np.delete(state.eigenvalues, 1)
+    assert "second eigenvalue is below" in complaint(solved, eigenvalues=skipped)
+
+
+def test_the_judge_rejects_a_missed_symmetry():
+    assert "exact symmetries give" in complaint(solve(FREE_TO_SHIFT), zero_modes=0)

@@ -54,6 +54,15 @@ class Case:
         )
 
     @property
+    def unknowns(self):
+        return self.components * int(np.prod(self.lattice))
+
+    @property
+    def leading(self):
+        """Where a field holds the component that tells the two wells apart."""
+        return 0
+
+    @property
     def points(self):
         """The nodes' coordinates, of shape (dim, nodes)."""
         axes = [
@@ -77,15 +86,20 @@ class Case:
         steps = np.rint(position * self.degree).astype(int)
         return np.ravel_multi_index(tuple(np.moveaxis(steps, -1, 0)), self.lattice, mode="wrap")
 
+    def _space(self):
+        return f"P{self.degree}^{self.components}"
+
+    def _dynamics(self):
+        return self.metric + ("" if self.mean is None else f" with mean {self.mean[0]:.2f}")
+
     def __str__(self):
         units = " ".join(f"{u:.0e}" for u in (self.length_unit, self.energy_unit, *self.units))
-        mean = "" if self.mean is None else f" with mean {self.mean[0]:.2f}"
         return ", ".join(
             [
                 f"{self.task} ({self.family})",
-                f"{'×'.join(map(str, self.boxes))} {self.cell} P{self.degree}^{self.components}",
+                f"{'×'.join(map(str, self.boxes))} {self.cell} {self._space()}",
                 "size " + "×".join(f"{length:.1f}" for length in self.lengths),
-                self.metric + mean,
+                self._dynamics(),
                 *self.notes,
                 "gamg" if self.iterative else "direct",
                 f"units of x F u {units}",

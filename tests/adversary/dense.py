@@ -8,8 +8,7 @@ import scipy.linalg
 
 from adversary import densities
 from adversary.jets import Jet
-
-EPS = np.finfo(float).eps
+from adversary.spectrum import Spectrum
 
 
 @dataclass
@@ -22,18 +21,18 @@ class Cells:
     coefficients: dict
 
 
-def reference(cell, degree):
+def reference(cell, degree, quadrature=None):
     """The nodes, quadrature points, weights and basis tables of a reference cell."""
     cell = basix.CellType[cell]
-    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.equispaced
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.gll_warped
     element = basix.create_element(family, cell, degree, variant)
-    points, weights = basix.make_quadrature(cell, 4 * degree)
+    points, weights = basix.make_quadrature(cell, quadrature or 4 * degree)
     return element.points, points, weights, element.tabulate(1, points)[..., 0]
 
 
-def _interior(case):
+def interior(case, quadrature=None):
     """One `Cells` for each way in which a reference cell lies in a box of the grid."""
-    nodes, points, weights, tables = reference(case.cell, case.degree)
+    nodes, points, weights, tables = reference(case.cell, case.degree, quadrature)
     boxes = np.array(list(np.ndindex(case.boxes)))
     corner = np.transpose([e[:-1][i] for e, i in zip(case.edges, boxes.T, strict=True)])
     size = np.transpose([np.diff(e)[i] for e, i in zip(case.edges, boxes.T, strict=True)])
@@ -42,8 +41,9 @@ def _interior(case):
         slopes = np.tensordot(np.linalg.inv(sides), tables[1:], 1)
         slopes = [slopes[i] / size[:, i, None, None] for i in range(case.dim)]
         c = {name: values.reshape(-1, 1) for name, values in case.cellwise.items()}
+        x = corner[:, None] + size[:, None] * (points @ sides)
+        c["height"] = x[..., -1] / case.lengths[-1]
         if case.defect:
-            x = corner[:, None] + size[:, None] * (points @ sides)
             c["defect"] = densities.defect(*case.defect, np.moveaxis(x, -1, 0), np.exp)
         yield Cells(
             case.node(boxes[:, None] + nodes @ sides),
@@ -70,38 +70,20 @@ def _walls(case):
             yield Cells(case.node(position), weights, [table], case.numbers | {"coated": coated})
 
 
-@dataclass
-class Spectrum:
-    """The Hessian's eigenpairs on the constrained space, in the norm `Dense.norm`."""
-
-    values: np.ndarray
-    vectors: np.ndarray  # columns, over all nodal values
-    noise: np.ndarray  # the round-off of each eigenvalue
-    symmetric: np.ndarray  # which modes move along a symmetry that the case has by construction
-    forces: np.ndarray  # the gradient along each mode
-
-    @property
-    def index(self):
-        return int(np.sum(self.values[~self.symmetric] < 0))
-
-    @property
-    def gap(self):
-        return abs(self.values[~self.symmetric]).min()
-
-    def is_faint(self, modes):
-        """Whether the mesh pins these symmetry modes weakly beside all ordinary ones."""
-        return bool(np.all(abs(self.values[modes]) <= self.gap / 2 + self.noise[modes]))
-
-    @property
-    def nondegenerate(self):
-        clear = abs(self.values) > np.maximum(1e-8, 100 * self.noise)
-        return bool(np.all(clear | self.symmetric)) and self.is_faint(self.symmetric)
+def inverse_laplacian(mass, laplace):
+    """M K⁺ M on fields of zero mean, for which grounding any one node gives K⁺."""
+    keep = np.arange(len(mass)) != np.argmax(laplace.diagonal())
+    return mass[keep].T @ np.linalg.solve(laplace[keep][:, keep], mass[keep])
 
 
 class Dense:
+    dynamic = ...  # which nodal values have dynamics: all
+    reach = 4  # no stationary state has a larger value
+    eigenvalues = 1  # how many of the lowest are judged
+
     def __init__(self, case):
         self.case, self.size = case, int(np.prod(case.lattice))
-        self.cells = list(_interior(case))
+        self.cells = list(interior(case))
         self.walls = list(_walls(case)) if case.kind == "walled" else []
         self.free = np.isnan(case.fixed)
         self.mass, self.laplace = self._matrix(self.cells, 0, 0), self._stiffness()
@@ -169,10 +151,8 @@ class Dense:
         """G, such that H v = λ G v gives the eigenvalues in the case's metric and units."""
         case, gram = self.case, self.mass
         factor = case.length_unit**case.dim / case.energy_unit
-        if case.metric == "H-1":  # on fields of zero mean, grounding any one node gives K⁺
-            keep = np.arange(self.size) != np.argmax(self.laplace.diagonal())
-            rows = self.mass[keep]
-            gram = rows.T @ np.linalg.solve(self.laplace[keep][:, keep], rows)
+        if case.metric == "H-1":
+            gram = inverse_laplacian(self.mass, self.laplace)
             factor *= case.length_unit**2
         return np.kron(np.diag(factor * case.units**2), gram)
 
@@ -213,28 +193,34 @@ class Dense:
             g, h = g @ chain, chain.T @ h @ chain
         return energy, magnitude, g, h
 
-    def _orbit(self, u):
-        """Directions in which the symmetries move u, orthonormal in `masses`; none if uniform."""
-        moves = [u @ derivative.T for derivative in self.derivatives]
-        if self.case.rotation:
-            moves.append(np.array([-u[1], u[0], *(0 * u[2:])]))
-        weights = [self.case.numbers[f"weight{i}"] for i in range(len(u))]
-        coupled = self.free * np.equal(weights, 1)[:, None]  # a decoupled field never moves
-        moves = np.reshape([move * coupled for move in moves], (len(moves), u.size)).T
-        squares, mixtures = np.linalg.eigh(moves.T * self.masses @ moves)
-        moving = squares > 1e-8 * self.volumes.sum()
-        return moves @ mixtures[:, moving] / np.sqrt(squares[moving])
-
     def spectrum(self, u):
         _, _, g, h = self.evaluate(u)
-        values, vectors = np.linalg.eigh(self.basis.T @ h @ self.basis)
-        vectors = self.basis @ vectors
-        noise = 100 * EPS * (np.sum(abs(vectors) * (abs(h) @ abs(vectors)), axis=0) + 1)
-        orbit = self._orbit(u)
-        overlap = np.sum((orbit.T * self.masses @ vectors) ** 2, axis=0) / (
-            self.masses @ vectors**2
-        )
-        overlap[abs(values) > 0.05] = 0
-        symmetric = np.zeros(len(values), bool)
-        symmetric[np.argsort(-overlap)[: orbit.shape[1]]] = True
-        return Spectrum(values, vectors, noise, symmetric & (overlap > 0.3), g @ vectors)
+        slides = [u @ derivative.T for derivative in self.derivatives]
+        turns = [np.array([-u[1], u[0], *(0 * u[2:])])] if self.case.rotation else []
+        weights = [self.case.numbers[f"weight{i}"] for i in range(len(u))]
+        coupled = self.free * np.equal(weights, 1)[:, None]  # a decoupled field never moves
+        slides, turns = ([move * coupled for move in moves] for moves in (slides, turns))
+        return Spectrum.of(g, h, self.basis, self.masses, self.volumes.sum(), slides, turns)
+
+    def pencil(self, u, shift):
+        """H, G, the norm, and a basis of the allowed changes in which H − shift·G is of order 1."""
+        gram = self.metric()
+        z = self.allowed(self.norm.diagonal() + abs(shift) * gram.diagonal())
+        return self.evaluate(u)[3], gram, self.norm, z
+
+    def settled(self, u):
+        """The field after a step along `spectrum`'s modes. Linear constraints still hold."""
+        return u
+
+    def sizes(self, u):
+        """What a change of each nodal value is measured against."""
+        return np.maximum(abs(u).max(axis=1, keepdims=True), 1)
+
+    def violations(self, u):
+        """The error in each constraint other than the Dirichlet values."""
+        mean = self.case.mean
+        return {} if mean is None else {"the mean": abs(self.means(u) - mean).max()}
+
+    def multipliers(self, u):
+        """dF/d(value) for each integral constraint, and its unit."""
+        return []

@@ -61,7 +61,7 @@ def generate(seed):
     case = Case(seed, family, kind, *dice.pick([s for s in SHAPES[kind] if s[2] >= least]))
     saddles = 1 if family == "rotation" else 4  # few of those have one of index 1
     case.task = dice.pick(["minimum"] * 3 + ["saddle"] * saddles + ["analyze"])
-    for draw in (_grid, _numbers, _coefficients, _dirichlet, _dynamics, _units):
+    for draw in (_grid, _numbers, _coefficients, _dirichlet, _dynamics, units):
         draw(case, dice)
     case.guess = guess(case, dice)
     return case
@@ -71,15 +71,22 @@ def _grid(case, dice):
     dim, ring = case.dim, case.family.startswith("translation")
     first = ring or (dice.chance(0.25) and (case.family != "walls" or dim == 2))
     case.periodic = (first, first and case.kind != "walled" and dice.chance(0.7))[:dim]
+    grid(case, dice)
+
+
+def grid(case, dice):
+    """The edges of a grid whose periodic axes have been chosen."""
+    dim = case.dim
     lengths = dice.between(4, 10, 1) if dim == 1 else dice.between(4, 8, 2)
-    if first:
+    if case.periodic[0]:
         lengths[0] = dice.between(7, 15 if dim == 1 else 11)
         case.notes.append("periodic in " + "xy"[: sum(case.periodic)])
     if case.kind == "rolls":
         lengths[0] = dice.between(6, 20 if dim == 1 else 13)
     spacing = dice.between(0.1, 0.45) if dim == 1 else dice.between(0.4, 0.7)
     graded = case.family == "graded mesh" or dice.chance(0.08)
-    finest = dice.decades(-5 if dim == 1 and case.kind != "rolls" else -2, -0.5) if graded else 1
+    steepest = -2 if dim == 2 else {"rolls": -2, "system": -3}.get(case.kind, -5)
+    finest = dice.decades(steepest, -0.5) if graded else 1
     growth, axis = dice.between(0.1 if dim == 1 else 0.8, 1.5), dice.pick(range(dim))
     while True:
         case.edges = []
@@ -88,7 +95,7 @@ def _grid(case, dice):
             while edges[-1] < length or len(edges) < 4:
                 edges.append(edges[-1] + min(h, h * finest ** (i == axis) + growth * edges[-1]))
             case.edges.append(np.array(edges) * length / edges[-1])
-        if case.components * np.prod(case.lattice) <= MOST_UNKNOWNS:
+        if case.unknowns <= MOST_UNKNOWNS:
             break
         if spacing * 1.05 < WIDEST_SPACING:
             spacing *= 1.05
@@ -122,7 +129,10 @@ def _numbers(case, dice):
                 k.update(cross=dice.maybe(-0.4, 0.4), drag=dice.maybe(-0.3, 0.3))
         c.update({f"{name}{i}": value for name, value in k.items()})
     c["planar"] = float(planar)
-    case.rotation = case.rotation_named = case.family == "rotation"
+    case.rotation = case.family == "rotation"
+    if case.rotation:
+        case.rotation_named = Dice(case.seed, 3).chance(0.5)
+        case.notes.append("rotation named" if case.rotation_named else "rotation unnamed")
     if planar and not case.rotation:
         c["field"], case.rotation_named = dice.decades(-7, -1), dice.chance(0.25)
         case.notes.append(f"field {c['field']:.0e}" + ", rotation named" * case.rotation_named)
@@ -193,10 +203,10 @@ def _dynamics(case, dice):
         case.mean[0] = dice.pick([-1, 1]) * dice.between(0.45, 0.65)
 
 
-def _units(case, dice):
+def units(case, dice):
     often = 0 if dice.chance(0.3) else 0.6
-    units = [dice.decades(-9, 9) if dice.chance(often) else 1.0 for _ in range(case.components + 2)]
-    case.length_unit, case.energy_unit, case.units = units[0], units[1], np.array(units[2:])
+    drawn = [dice.decades(-9, 9) if dice.chance(often) else 1.0 for _ in range(case.components + 2)]
+    case.length_unit, case.energy_unit, case.units = drawn[0], drawn[1], np.array(drawn[2:])
     if dice.chance(0.3):
         case.units[:] = case.units[0]
 
@@ -225,6 +235,6 @@ def guess(case, dice):
     ]
     u[0] = dice.pick([-1, 1]) * dice.pick([1, 1, 0.5]) * dice.pick(profiles)
     u[1:] = dice.pick([0.0, 0.1, 0.5])
-    if case.numbers["planar"] and case.periodic[0] and dice.chance(0.5):
+    if len(u) > 1 and case.numbers["planar"] and case.periodic[0] and dice.chance(0.5):
         u[:2] = 0.8 * np.cos(phase), 0.8 * np.sin(phase) + dice.maybe(0, 0.7)
     return u

@@ -5,9 +5,9 @@ from itertools import combinations
 import numpy as np
 import scipy.linalg
 
-from adversary.dense import EPS
+from adversary.spectrum import EPS
 
-STATIONARY, EIGENVALUE, ENERGY, CONSTRAINT = 1e-5, 1e-3, 1e-7, 1e-8
+STATIONARY, EIGENVALUE, ENERGY, CONSTRAINT, MULTIPLIER = 1e-5, 1e-3, 1e-7, 1e-8, 1e-4
 
 
 def faults(dense, state, u):
@@ -18,8 +18,9 @@ def faults(dense, state, u):
     found = []
     if (error := abs(u - case.fixed)[~dense.free].max(initial=0)) > CONSTRAINT:
         found.append(f"Dirichlet values are off by {error:.1e}")
-    if case.mean is not None and (error := abs(dense.means(u) - case.mean).max()) > CONSTRAINT:
-        found.append(f"the mean is off by {error:.1e}")
+    for name, error in dense.violations(u).items():
+        if error > CONSTRAINT:
+            found.append(f"{name} is off by {error:.1e}")
 
     energy, magnitude, _, _ = dense.evaluate(u)
     claimed = state.energy / case.energy_unit
@@ -36,12 +37,22 @@ def faults(dense, state, u):
         found.append(f"index {wanted} was asked for, and {state.index} returned")
     found += _index_faults(state, spectrum)
 
-    lowest = state.eigenvalues[0] if len(state.eigenvalues) else np.nan
+    multipliers = dense.multipliers(polished)
+    if len(state.multipliers) != len(multipliers):
+        found.append(f"{len(state.multipliers)} multipliers for {len(multipliers)} integrals")
+    for claimed, (true, unit) in zip(state.multipliers, multipliers, strict=False):
+        if not abs(claimed / unit - true) <= MULTIPLIER * (abs(true) + 0.1):
+            found.append(f"a multiplier is {true:.6g}, not {claimed / unit:.6g}")
+
+    lowest = state.eigenvalues[: dense.eigenvalues]
     slack = 1e-7 if spectrum.symmetric.any() else 0
-    if not np.isfinite(lowest):
-        found.append("there is no lowest eigenvalue")
-    elif all(verdicts := [_misplaced(dense, field, lowest, slack) for field in (u, polished)]):
-        found.append(f"the lowest eigenvalue is {verdicts[0]} {lowest:.6g}")
+    if not len(lowest) or not np.isfinite(lowest).all():
+        return [*found, "there is no lowest eigenvalue"]
+    for k, claimed in enumerate(lowest):
+        side = _misplaced(dense, u, k, claimed, slack)
+        if side and _misplaced(dense, polished, k, claimed, slack):
+            which = ["lowest", "second", "third"][k]
+            return [*found, f"the {which} eigenvalue is {side} {claimed:.6g}"]
     return found
 
 
@@ -50,14 +61,16 @@ def newton(dense, u):
 
     Symmetry modes are held. An eigenvalue within round-off is held too, unless a force acts on it.
     """
-    v, moved = u, 0.0
-    sizes = np.maximum(abs(u).max(axis=1, keepdims=True), 1)
+    v, moved, sizes = dense.settled(u), 0.0, dense.sizes(u)
+    if v is None:
+        return u, None, np.inf
     for _ in range(6):
         s = dense.spectrum(v)
         held = s.symmetric | ((abs(s.values) < s.noise) & (abs(s.forces) < s.noise))
         amounts = np.where(held, 0, s.forces) / np.where(s.values == 0, EPS, s.values)
         step = (s.vectors @ amounts).reshape(u.shape)
-        v = v - step
+        if (v := dense.settled(v - step)) is None:
+            return u, None, np.inf
         moved = max(moved, abs((v - u) / sizes).max())
         if abs(step).max() < 1e-11 or moved > 0.1:
             break
@@ -69,6 +82,8 @@ def _index_faults(state, s):
     near = "(dimensionless eigenvalues " + " ".join(f"{value:.1e}" for value in s.values[:4]) + ")"
     if not 0 <= state.zero_modes <= len(symmetric):
         return [f"{state.zero_modes} zero modes, but symmetries give {len(symmetric)} {near}"]
+    if state.zero_modes < s.exact:
+        return [f"{state.zero_modes} zero modes, but exact symmetries give {s.exact} {near}"]
     fitting = []
     for left_out in map(list, combinations(symmetric, state.zero_modes)):
         values, noise = np.delete(s.values, left_out), np.delete(s.noise, left_out)
@@ -82,17 +97,16 @@ def _index_faults(state, s):
     return []
 
 
-def _misplaced(dense, u, claimed, slack):
-    """Where the lowest eigenvalue lies, if not at the claimed one.
+def _misplaced(dense, u, k, claimed, slack):
+    """Where eigenvalue k, counted from 0, lies if not at the claimed one.
 
-    H − σG is definite exactly when σ is below it. Scaled by its own diagonal, that matrix is well
-    conditioned in any units. `slack`, in the dimensionless norm, is the error of a zero mode.
+    H − σG has as many negative eigenvalues as the pencil has below σ. Scaled by its own diagonal,
+    it is well conditioned in any units. `slack`, in the dimensionless norm, is a zero mode's error.
     """
-    h, gram = dense.evaluate(u)[3], dense.metric()
-    z = dense.allowed(dense.norm.diagonal() + abs(claimed) * gram.diagonal())
+    h, gram, norm, z = dense.pencil(u, claimed)
     for side, word in (-1, "below"), (1, "above"):
         shift = claimed + side * EIGENVALUE * abs(claimed)
-        values = scipy.linalg.eigvalsh(z.T @ (h - shift * gram - side * slack * dense.norm) @ z)
-        if side * values[0] > 20 * EPS * abs(values).max():
+        values = scipy.linalg.eigvalsh(z.T @ (h - shift * gram - side * slack * norm) @ z)
+        if side * values[k] > 20 * EPS * abs(values).max():
             return word
     return None

@@ -14,14 +14,14 @@ COMM = MPI.COMM_WORLD
 
 class Posed:
     def __init__(self, case):
-        self.case, n, dim = case, case.components, case.dim
+        self.case, dim = case, case.dim
         if dim == 1:
             self.mesh = mesh.create_interval(COMM, case.boxes[0], [0, case.boxes[0]])
         else:
             corners, cell = [(0, 0), case.boxes], mesh.CellType[case.cell]
             self.mesh = mesh.create_rectangle(COMM, corners, case.boxes, cell)
-        self.V = fem.functionspace(self.mesh, ("Lagrange", case.degree, (n,) if n > 1 else ()))
-        self.nodes = case.node(self.V.tabulate_dof_coordinates()[:, :dim])
+        self.V = self._space()
+        self._number()
         self.coefficients = {name: self._constant(value) for name, value in case.numbers.items()}
         if case.cellwise:
             cells = fem.functionspace(self.mesh, ("DG", 0))
@@ -41,17 +41,43 @@ class Posed:
                 *map(self._constant, case.defect), x, ufl.exp
             )
 
+    def _space(self):
+        n = self.case.components
+        return fem.functionspace(self.mesh, ("Lagrange", self.case.degree, (n,) if n > 1 else ()))
+
+    def _subspaces(self):
+        """The scalar subspace of each component, and a case on that component's nodes."""
+        n = self.case.components
+        return [(self.V.sub(i) if n > 1 else self.V, self.case) for i in range(n)]
+
+    def _number(self):
+        """For each local unknown, its component and its place in a flattened field."""
+        size = len(fem.Function(self.V).x.array)
+        self.component, self.place, start = np.zeros(size, int), np.zeros(size, int), 0
+        for i, (space, view) in enumerate(self._subspaces()):
+            alone, dofs = space.collapse() if space.component() else (space, np.arange(size))
+            nodes = view.node(alone.tabulate_dof_coordinates()[:, : view.dim])
+            self.component[np.ravel(dofs)], self.place[np.ravel(dofs)] = i, start + nodes
+            start += np.prod(view.lattice)
+
     def _constant(self, value):
         return fem.Constant(self.mesh, np.asarray(value, float))
 
-    def energy(self, phi):
-        case, c = self.case, self.coefficients
-        parts = [phi[i] for i in range(case.components)] if phi.ufl_shape else [phi]
+    def _parts(self, phi):
+        return [phi[i] for i in range(self.case.components)] if phi.ufl_shape else [phi]
+
+    def _dimensionless(self, phi):
+        """Each component, and its derivatives."""
+        case, parts = self.case, self._parts(phi)
         u = [part / unit for part, unit in zip(parts, self.units, strict=True)]
         du = [
             [part.dx(axis) * (self.length / unit) for axis in range(case.dim)]
             for part, unit in zip(parts, self.units, strict=True)
         ]
+        return u, du
+
+    def energy(self, phi):
+        case, c, (u, du) = self.case, self.coefficients, self._dimensionless(phi)
         dx, ds = (measure(degree=4 * case.degree) for measure in (ufl.dx, ufl.ds))
         if case.kind == "rolls":
             laplacian = ufl.div(ufl.grad(phi)) * (self.length**2 / self.units[0])
@@ -66,40 +92,44 @@ class Posed:
         return ufl.as_vector([-phi[1] * ratio, phi[0] / ratio, 0][: self.case.components])
 
     def _dirichlet(self):
-        for i, fixed in enumerate(self.case.fixed):
-            for value in np.unique(fixed[~np.isnan(fixed)]):
-                dofs = np.flatnonzero(fixed[self.nodes] == value) * self.case.components + i
-                space = self.V.sub(i) if self.case.components > 1 else self.V
+        fixed, owners = self.case.fixed.ravel(), self._subspaces()
+        ends = np.cumsum([np.prod(view.lattice) for _, view in owners])
+        for i, own in enumerate(np.split(fixed, ends[:-1])):
+            for value in np.unique(own[~np.isnan(own)]):
+                dofs = np.flatnonzero((fixed[self.place] == value) & (self.component == i))
                 constant = self._constant(value * self.case.units[i])
-                yield fem.dirichletbc(constant, dofs.astype(np.int32), space)
+                yield fem.dirichletbc(constant, dofs.astype(np.int32), owners[i][0])
 
-    def problem(self):
-        case, options = self.case, {}
+    def _physics(self):
+        """The options that describe the dynamics, constraints and symmetries."""
+        case, options = self.case, {"metric": self.case.metric}
         if case.mean is not None and case.mean_given:
             mean = (case.mean * case.units).tolist()
             options["mean"] = mean if case.components > 1 else mean[0]
+        if case.rotation_named:
+            options["symmetries"] = [self._rotation]
+        return options
+
+    def problem(self):
+        case, options = self.case, self._physics()
         if any(case.periodic):
             vectors = np.diag(case.lengths * case.length_unit)[list(case.periodic)]
             options["periodic"] = [tuple(vector) for vector in vectors]
-        if case.rotation_named:
-            options["symmetries"] = [self._rotation]
         if case.iterative:
             options["petsc_options"] = {"pc_type": "gamg"}
-        bcs = list(self._dirichlet())
-        return imf.Problem(self.V, self.energy, metric=case.metric, bcs=bcs, **options)
+        return imf.Problem(self.V, self.energy, bcs=list(self._dirichlet()), **options)
 
     def function(self, u):
         """A dimensionless field as a Function."""
         phi = fem.Function(self.V)
-        phi.x.array[:] = (u.T[self.nodes] * self.case.units).ravel()
+        phi.x.array[:] = u.ravel()[self.place] * self.case.units[self.component]
         return phi
 
     def field(self, phi):
         """A Function as a dimensionless field on every rank; NaN where copies of a node differ."""
-        nodes = np.concatenate(COMM.allgather(self.nodes))
-        values = np.concatenate(COMM.allgather(phi.x.array.reshape(len(self.nodes), -1)))
-        values = values / self.case.units
-        u = np.full(self.case.fixed.T.shape, np.nan)
-        u[nodes] = values
-        u[nodes[(abs(u[nodes] - values) > 1e-10).any(axis=1)]] = np.nan
-        return u.T
+        place = np.concatenate(COMM.allgather(self.place))
+        values = np.concatenate(COMM.allgather(phi.x.array / self.case.units[self.component]))
+        u = np.full(self.case.fixed.size, np.nan)
+        u[place] = values
+        u[place[abs(u[place] - values) > 1e-10]] = np.nan
+        return u.reshape(self.case.fixed.shape)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from adversary.generator import Dice, guess
+from adversary.generator import Dice
+from adversary.seeds import guess
 
 
 def walk(dense, u, index=None, steps=50):
@@ -13,6 +14,8 @@ def walk(dense, u, index=None, steps=50):
     """
     u = dense.constrained(u)
     for _ in range(steps):
+        if u is None or abs(u[dense.dynamic]).max() > dense.reach:
+            break
         s = dense.spectrum(u)
         signs = np.where(s.values < 0, -1.0, 1.0)
         if index is not None:
@@ -26,11 +29,9 @@ def walk(dense, u, index=None, steps=50):
             amounts[soft] = 0
         step = (s.vectors @ amounts).reshape(u.shape)
         size = abs(step).max()
-        u = u + step * 0.3 / max(size, 0.3)
-        if size < 1e-8:
+        u = dense.settled(u + step * 0.3 / max(size, 0.3))
+        if size < 1e-8 and u is not None:
             return u, s
-        if abs(u).max() > 4:
-            break
     return None
 
 
@@ -41,7 +42,7 @@ def _starts(case, count):
 
 def _uniform(case, value):
     u = np.zeros_like(case.guess)
-    u[0] = value
+    u[case.leading] = value
     return u
 
 
@@ -65,7 +66,7 @@ def _distinct(dense, a, b):
     """Whether two minima certainly lie on different orbits."""
     if a[1].symmetric.any() and b[1].symmetric.any():
         return abs(dense.evaluate(a[0])[0] - dense.evaluate(b[0])[0]) > 1e-2
-    return abs(a[0] - b[0]).max() > 1e-2
+    return abs(a[0] - b[0])[dense.dynamic].max() > 1e-2
 
 
 def has_answer(dense):

@@ -8,8 +8,11 @@ from dataclasses import dataclass
 import fem_imf as imf
 from adversary import judge, search
 from adversary.dense import Dense
-from adversary.generator import generate
 from adversary.posing import COMM, Posed
+from adversary.seeds import generate
+from adversary.system import System
+from adversary.system_dense import DenseSystem
+from adversary.system_posing import PosedSystem
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class Trial:
 
     def __init__(self, seed):
         case = self.case = generate(seed)
-        self.dense, self.start = Dense(case), case.guess
+        dense, posed = (DenseSystem, PosedSystem) if isinstance(case, System) else (Dense, Posed)
+        self.dense, self.start = dense(case), case.guess
         if not case.mean_given:
             self.start = self.dense.constrained(case.guess)
         if case.task == "analyze":
@@ -49,7 +53,7 @@ class Trial:
                 case.task = "minimum"
             else:
                 self.start = u
-        self.posed = Posed(case)
+        self.posed = posed(case)
 
     def solve(self, verbose=False):
         """The State that fem_imf returns."""
