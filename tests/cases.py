@@ -14,6 +14,7 @@ import fem_imf as imf
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
+GAMG = {"pc_type": "gamg"}
 BOX = 16 * np.pi / np.sqrt(3), 8 * np.pi
 
 # Continuum values, from closed forms and spectral calculations.
@@ -43,6 +44,31 @@ def walls(V, value=0.0, where=lambda x: np.ones(x.shape[1], bool)):
     dim = V.mesh.topology.dim - 1
     dofs = fem.locate_dofs_topological(V, dim, mesh.locate_entities_boundary(V.mesh, dim, where))
     return [fem.dirichletbc(value, dofs, *([] if isinstance(value, fem.Function) else [V]))]
+
+
+def mixed(domain, *fields):
+    """A mixed space with a degree, or a degree and a shape, for each field."""
+    fields = [(f, ()) if isinstance(f, int) else f for f in fields]
+    elements = [basix.ufl.element("P", domain.basix_cell(), p, shape=s) for p, s in fields]
+    return fem.functionspace(domain, basix.ufl.mixed_element(elements))
+
+
+def held(W, number, value=None, where=lambda x: np.ones(x.shape[1], bool)):
+    """A Dirichlet condition on one subspace: zero, or a callable's values."""
+    V, dim = W.sub(number).collapse()[0], W.mesh.topology.dim - 1
+    facets = mesh.locate_entities_boundary(W.mesh, dim, where)
+    values = fem.Function(V) if value is None else field(V, value)
+    dofs = fem.locate_dofs_topological((W.sub(number), V), dim, facets)
+    return [fem.dirichletbc(values, dofs, W.sub(number))]
+
+
+def along_line(phi):
+    """The values of a field on an interval, with a row for each node from left to right."""
+    V = phi.function_space
+    x = V.tabulate_dof_coordinates()[:, 0]
+    parts = COMM.allgather(np.column_stack([x, phi.x.array.reshape(len(x), -1)]))
+    rows = np.vstack(parts)
+    return rows[np.unique(rows[:, 0].round(9), return_index=True)[1], 1:]
 
 
 def field(V, values):
@@ -84,12 +110,12 @@ def triangulated(points, cells, degree=2, shape=()):
     return fem.functionspace(domain, ("Lagrange", degree, shape))
 
 
-def oval(stretch=1.0, rings=6, degree=2):
+def oval(stretch=1.0, rings=6, degree=2, shape=()):
     """The unit disk from rings of points, stretched along x."""
     angles = [np.linspace(0, 2 * np.pi, 7 * k, endpoint=False) + k for k in range(1, rings + 1)]
     z = np.concatenate([[0], *(k / rings * np.exp(1j * a) for k, a in enumerate(angles, 1))])
     points = np.column_stack([z.real, z.imag])
-    return triangulated(points * [stretch, 1], Delaunay(points).simplices, degree)
+    return triangulated(points * [stretch, 1], Delaunay(points).simplices, degree, shape)
 
 
 def lane_emden(u):

@@ -8,6 +8,7 @@ from ufl import div, dx, grad
 
 import fem_imf as imf
 from fem_imf.check.identity import Identity
+from fem_imf.check.volume import orbit_volume
 from fem_imf.problem.guesses import as_point
 
 
@@ -18,7 +19,7 @@ def same(problem, a, b):
 
 def volume(problem, guess):
     point = as_point(problem.system, guess)
-    return Identity(problem, point).volume(problem.symmetries.generators(point, point.scale))
+    return orbit_volume(problem, point, problem.symmetries.generators(point, point.scale))
 
 
 @pytest.mark.ranks3

@@ -208,7 +208,9 @@ def test_estimates_are_eigenvalues_of_the_pencil():
     system = problem.system
     with factorize(as_point(system, 0.0).hessian, 0.0, system.metric) as inverse:
         known = np.empty((0, system.space.size))
-        _, estimates = nearest_pairs(system.metric, inverse, 1, known, system.noise(0), False)
+        _, estimates = nearest_pairs(
+            system.metric, system.manifold.flat, inverse, 1, known, system.noise(0), False
+        )
     assert len(estimates) and np.all((estimates > 99.99) & (estimates < 112.1))
 
 

@@ -100,7 +100,8 @@ def test_dirichlet_conditions():
 def test_elements():
     domain = mesh.create_unit_square(COMM, 3, 3)
     scalar = basix.ufl.element("Lagrange", "triangle", 1)
-    for element in (("DG", 1), ("CR", 1), ("N1curl", 1), basix.ufl.mixed_element([scalar] * 2)):
+    pair = basix.ufl.mixed_element([scalar, basix.ufl.element("DG", "triangle", 0)])
+    for element in (("DG", 1), ("CR", 1), ("N1curl", 1), pair, basix.ufl.mixed_element([pair] * 2)):
         with pytest.raises(imf.InputError, match="Lagrange"):
             imf.Problem(fem.functionspace(domain, element), GL)
     with pytest.raises(imf.InputError, match="functionspace"):

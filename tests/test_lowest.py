@@ -87,7 +87,9 @@ def test_a_bubble_of_true_vacuum(task, d, c, radius, action):
     def energy(u):
         return shell * (stiff(u) + u**2 * (u**2 / 4 - (1 + hump) * u / 3 + hump / 2)) * dx
 
-    assert way(task, imf.Problem(V, energy), 0.0, 1.0).barrier == pytest.approx(action, rel=1e-4)
+    assert way(task, imf.Problem(V, energy, weight=shell), 0.0, 1.0).barrier == pytest.approx(
+        action, rel=1e-4
+    )
 
 
 def test_out_of_a_flory_huggins_mixture():
@@ -160,6 +162,7 @@ def test_a_bubble_from_a_guess_that_is_too_small():
     problem = imf.Problem(
         V,
         lambda u: shell * (stiff(u) + u**2 * (u**2 / 4 - 0.4 * u + 0.1)) * dx,
+        weight=shell,
         bcs=walls(V, 0.0, lambda x: x[0] > 1),
     )
     saddle = imf.find_saddle(problem, lambda x: 1 / (1 + np.exp(x[0] - 4)))

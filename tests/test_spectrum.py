@@ -162,15 +162,21 @@ def test_a_coefficient_breaks_only_the_translation_that_it_varies_along(stepped)
 
 
 def test_a_named_symmetry():
-    V = line(40, shape=(2,))
-    turn = [lambda phi: as_vector([-phi[1], phi[0]])]
-    named = imf.find_minimum(imf.Problem(V, GL(1.0), symmetries=turn), (0.3, 0.4))
+    """The valley of this energy is a parabola, which no affine map slides along."""
+    V = line(1, 1, shape=(2,))
+
+    def energy(u):
+        w = u[1] - u[0] ** 2
+        return (inner(grad(u), grad(u)) + w**2) / 2 * dx
+
+    slide = [lambda u: as_vector([1, 2 * u[0]])]
+    named = imf.find_minimum(imf.Problem(V, energy, symmetries=slide), (0.5, 0.25))
     assert (named.index, named.zero_modes, named.unresolved) == (0, 1, 0)
     assert named.eigenvalues == pytest.approx([0, 2], abs=1e-7)
     with pytest.warns(imf.ResultWarning, match="symmetries="):
-        assert imf.find_minimum(imf.Problem(V, GL(1.0)), (0.3, 0.4)).unresolved == 1
+        assert imf.find_minimum(imf.Problem(V, energy), (0.5, 0.25)).unresolved == 1
     with pytest.raises(imf.ConvergenceError, match="a minimum"):
-        imf.find_saddle(imf.Problem(V, GL(1.0)), named, method=imf.Accelerated(restarts=0))
+        imf.find_saddle(imf.Problem(V, energy), named, method=imf.Accelerated(restarts=0))
 
 
 def test_periodic_by_rotation():

@@ -214,7 +214,7 @@ def test_prefactor_against_dense_eigenvalues(metric, periodic):
 
 def test_a_pattern_that_repeats_has_a_shorter_orbit():
     """Translates of cos(3x) on [0, 2π] come round after 2π/3."""
-    from fem_imf.check.identity import Identity
+    from fem_imf.check.volume import orbit_volume
     from fem_imf.problem.guesses import as_point
 
     problem = allen_cahn(1.0, 2 * np.pi, periodic=[(2 * np.pi,)])
@@ -223,7 +223,7 @@ def test_a_pattern_that_repeats_has_a_shorter_orbit():
         (lambda x: np.cos(3 * x[0]) + np.cos(2 * x[0]), 13, 2 * np.pi),
     ):
         point = as_point(problem.system, guess)
-        volume = Identity(problem, point).volume(problem.symmetries.generators(point, point.scale))
+        volume = orbit_volume(problem, point, problem.symmetries.generators(point, point.scale))
         assert volume == pytest.approx(period * np.sqrt(squared_slope * np.pi), rel=1e-4)
 
 

@@ -20,6 +20,7 @@ from fem_imf.algebra.mixed import Blocks, factorized
 from fem_imf.algebra.solvers import EPSILON, MULTIGRID, SingularError, Solver
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, allocate
+from fem_imf.errors import ConvergenceError
 from fem_imf.parallel import Array, dot, peak
 
 _ACCURACY = 1e-12  # of an iterative solve
@@ -344,9 +345,12 @@ class _Definite(Inverse):
         size = peak(space.comm, b)
         if not 0 < size < np.inf:
             return b * size
-        found = conjugate_gradients(
-            space.comm, self._matrix, self._cycle, -b / size, None, lambda _: _ACCURACY
-        )
+        try:
+            found = conjugate_gradients(
+                space.comm, self._matrix, self._cycle, -b / size, None, lambda _: _ACCURACY
+            )
+        except ConvergenceError:  # the coarsest level has no Cholesky factor
+            raise SingularError("A block is not definite.") from None
         space.work.solves += found.iterations
         if found.truncated:
             raise SingularError("A block is not definite.")

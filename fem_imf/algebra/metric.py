@@ -32,9 +32,18 @@ class Metric:
 
     def comparable(self, operator: Operator) -> "Metric":
         """This metric, with weights under which an operator's fields have like eigenvalues."""
-        longest = 4.0 ** np.round(np.log2(np.pi / self.space.layout.length))  # of -Δ
-        factors = np.where(self.conserved, longest, 1.0)
-        return Metric(self.space, self.conserved, operator.field_weights * factors / factors[0])
+        return Metric(self.space, self.conserved, operator.field_weights / self._lengths)
+
+    @cached_property
+    def _lengths(self) -> Array:
+        """What H⁻¹ multiplies the longest wave by, beside the first field's metric."""
+        square = 4.0 ** np.round(np.log2(self.space.layout.length / np.pi))
+        return square ** (1.0 * self.conserved - self.conserved[0])
+
+    @property
+    def roots(self) -> Array:
+        """Factors that make the fields' coefficients comparable, in a shape for a vector."""
+        return self.space.fields.spread(np.sqrt(self.weights * self._lengths))
 
     def __call__(self, x: Array) -> Array:
         space, spread = self.space, self.space.fields.spread
@@ -48,7 +57,7 @@ class Metric:
     @cached_property
     def diagonal(self) -> Array:
         """The diagonal of w M, which scales coefficients alike in all fields and cells."""
-        return self.space.fields.spread(self.weights) * self.space.diagonal
+        return self.space.fields.spread(self.weights * self._lengths) * self.space.diagonal
 
     def added_to(self, operator: Operator, shift: float) -> Operator:
         """operator + shift · G."""

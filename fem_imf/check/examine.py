@@ -86,7 +86,7 @@ def reported_pairs(point: Point, verdict: Verdict, count: int) -> Pairs:
         pairs = reweighted_pairs(point, system.metric, pairs.vectors, count)
     pairs = pairs[:count]
     tilt = np.exp(system.geometry.scaled_points @ 0.7 ** np.arange(system.geometry.gdim))
-    weights = verdict.metric.diagonal / fields.spread(np.sqrt(verdict.metric.weights))
+    weights = verdict.metric.diagonal / verdict.metric.roots
     weights = weights * (system.variation(tilt) + 0.01 * system.noise(2))
     signs = np.where(dot(system.comm, pairs.vectors, weights) < 0, -1.0, 1.0)
     return Pairs(pairs.values, signs[:, None] * pairs.vectors)

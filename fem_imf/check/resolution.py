@@ -34,7 +34,7 @@ def moves_an_interface(point: Point, metric: Metric, modes: Array) -> Array:
     """Which modes have the shape of the field's slope where they live, as a layer's shift has."""
     fields, steps = metric.space.fields, point.steps
     steps = steps * fields.spread(fields.peaks(steps) > _FLAT * point.scale.amplitudes)
-    roots = fields.spread(np.sqrt(metric.weights))
+    roots = metric.roots
 
     def is_shift(mode: Array) -> bool:
         size, slope = abs(mode) * roots, steps * roots

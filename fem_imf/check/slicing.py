@@ -179,7 +179,7 @@ class Slicing:
         """One run of the eigensolver."""
         system, metric, shift = self._system, self._metric, piece.shift
         self._runs += 1
-        start = system.noise(10 + self._runs) / metric.space.fields.spread(np.sqrt(metric.weights))
+        start = system.noise(10 + self._runs) / metric.roots
         if warm:
             start = 1e-3 * start / metric.length(start)
             start += sum(mode / metric.length(mode) for mode in self._unstable)

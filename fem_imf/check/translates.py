@@ -57,6 +57,8 @@ class Torus:
         sums = [weights @ np.sum(values**2, axis=1) for values in (nodal - mean, *slopes)]
         size, *steepness = np.sqrt(abs(total(self._system.comm, np.array(sums))))
         waves = np.array(steepness) / (2 * np.pi * (size or np.inf))
+        finest = np.sqrt(self._system.space.finest_wave) * self._system.geometry.length
+        waves = np.minimum(waves, finest)
         return tuple(int(_BINS_PER_WAVE * (count + 2)) for count in waves)
 
     @property

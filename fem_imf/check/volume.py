@@ -83,12 +83,12 @@ class _Copies:
         torus, signal = Torus(system, self._motions, turning=True), self._identity.signature(point)
         if not len(torus.cycles):
             return torus.cycles, 1.0
-        twist = symmetries.twist(torus.cycles[-1])
+        twist, nodal = symmetries.twist(torus.cycles[-1]), self._identity.nodal(point.x)
         if twist is not None and not symmetries.has_internal(point):
             signal = system.nodal(untwisted(system, torus.cycles[-1], twist, point.local))
-            signal = signal / point.extents(point.scale)
+            signal = nodal = signal / point.extents(point.scale)
         slopes = [self._identity.nodal(row) for row in self._tangents(torus.cycles)]
-        grid = torus.grid(self._identity.nodal(point.x), np.array(slopes))
+        grid = torus.grid(nodal, np.array(slopes))
         waves = strongest_waves(torus.spectra(signal, grid), count)
         # The least moves that do so.
         lengths = np.linalg.pinv(torus.cycles.reshape(len(torus.cycles), -1))

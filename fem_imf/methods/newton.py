@@ -20,7 +20,7 @@ def valley_floor(point: Point, direction: Array, scale: Scale) -> Point:
     step = _FIRST / point.fraction(direction, scale) * direction
     best = point.moved_within(step)
     for stride in range(1, _MOST_STRIDES):
-        if not (further := point.turned(_STRIDE**stride * step)).energy < best.energy:
+        if not (further := point.moved(_STRIDE**stride * step)).energy < best.energy:
             break
         best = further
     return best

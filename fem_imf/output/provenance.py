@@ -25,7 +25,7 @@ def differences(problem: Problem, states: Sequence[State], *, varying: bool) -> 
     for name, was, now in [
         ("the metric", settings.get("metric"), own["metric"]),
         ("the mean", own["mean"] and settings.get("mean"), own["mean"]),
-        ("the mobility", settings.get("mobility", [1.0] * len(own["mobility"])), own["mobility"]),
+        ("the mobility", settings.get("mobility", 1.0), own["mobility"]),
         ("lumped", settings.get("lumped"), bool(problem.lumped)),
     ]:
         if was is not None and was != now:

@@ -6,6 +6,7 @@ every field, where A is the part of Z that acts on φ. At one field of no symmet
 linear system for Z.
 """
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -15,12 +16,13 @@ from scipy.sparse import csr_array
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.sketch import Sketch
 from fem_imf.parallel import Array, dot
-from fem_imf.problem.invariance import Forces, fitted_slopes
+from fem_imf.problem.invariance import Forces, MovedEnergy, fitted_slopes
 from fem_imf.problem.motions import velocities
 from fem_imf.problem.point import Point
 from fem_imf.problem.system import System
 
 _MOTION = 1e-3  # a motion's equations come from differences, with this much more round-off
+_SURPLUS = 4  # equations for each unknown, at least
 _NONE = 1e-8  # an entry of a generator, in the fields' own units, that counts as zero
 
 
@@ -36,31 +38,39 @@ def change(system: System, generator: Array, local: Array) -> Array:
 
 
 class AffineMaps:
-    """The generators at one generic field.
+    """The generators of one problem.
 
     Args:
         forces: The problem's functionals.
-        generic: The field.
-        near: A field close to it, whose `Scale` is known.
+        moved: Those after a motion.
+        generic: Fields of no symmetry. One is enough, unless the mesh is tiny.
+        near: A field close to them, whose `Scale` is known.
         motions: Rigid motions of the domain that are no symmetries by themselves.
-        slopes: For each of those, the rate at which it changes the stacked forces.
     """
 
     def __init__(
-        self, forces: Forces, generic: Point, near: Point, motions: Array, slopes: Array
+        self,
+        forces: Forces,
+        moved: MovedEnergy,
+        generic: Iterator[Point],
+        near: Point,
+        motions: Array,
     ) -> None:
-        self._system = system = generic.system
-        self._forces, self._generic, self._motions = forces, generic, motions
-        self._local, components = generic.local, system.components
-        sizes = Fields(system.comm, components.labels, components.count).peaks(self._local)
-        moving = system.dynamics.moving
-        sizes[moving] = np.maximum(generic.sizes, near.scale.amplitudes)
+        self._system = system = near.system
+        self._forces, self._motions, self._sketch = forces, motions, Sketch(system.comm)
+        point, components = next(generic), system.components
+        sizes = Fields(system.comm, components.labels, components.count).peaks(point.local)
+        sizes[system.dynamics.moving] = np.maximum(point.sizes, near.scale.amplitudes)
         self._units = np.where(sizes > 0, sizes, 1.0)
         self._columns = np.append(self._units, np.ones(system.geometry.gdim + 1))
         self._entries = np.argwhere(self._allowed())
-        self._sketch = Sketch(system.comm)
-        self._sketch.add([*self._residuals(), *(_MOTION * slopes)], forces.terms(generic, near))
-        self._keep_constraints()
+        more = _SURPLUS * len(self._entries) // system.space.dimension
+        for self._generic in (point, *itertools.islice(generic, more)):
+            self._local = self._generic.local
+            slopes = (_MOTION * moved.slope(self._generic, motion) for motion in motions)
+            terms = forces.terms(self._generic, near)
+            self._sketch.add(itertools.chain(self._residuals(), slopes), terms)
+            self._keep_constraints()
 
     def _allowed(self) -> Array:
         """Which entries of Z may be other than zero."""

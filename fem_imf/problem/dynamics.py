@@ -79,7 +79,7 @@ class Dynamics:
         return {
             "metric": metrics[0] if len(set(metrics)) == 1 else metrics,
             "mean": None if np.isnan(self.means).all() else means,
-            "mobility": self.mobilities.tolist(),
+            "mobility": 1.0 if np.all(self.mobilities == 1) else self.mobilities.tolist(),
         }
 
 

@@ -147,6 +147,8 @@ def _values(system: System, guess: Any, parts: Sequence[Part], name: str) -> Any
 def at_nodes(expression: Any, space: Any) -> Array:
     """A row of values at the local nodes of a space, for each entry of a UFL expression."""
     mesh, cells, index_map = space.mesh, space.dofmap.list, space.dofmap.index_map
+    if not ufl.domain.extract_domains(expression):
+        expression = fem.Constant(mesh, 1.0) * expression
     compiled = compiled_expression(mesh.comm, expression, space.element.interpolation_points)
     values = np.empty((index_map.size_local + index_map.num_ghosts, compiled.value_size))
     found = compiled.eval(mesh, np.arange(len(cells), dtype=np.int32))

@@ -29,7 +29,8 @@ from fem_imf.problem.unit_vectors import UnitVectors
 if TYPE_CHECKING:
     from fem_imf.problem.system import System
 
-_MOST_STEPS, _MOST_HALVINGS = 60, 30
+_MOST_STEPS, _MOST_HALVINGS = 100, 30
+_KEPT = 0.1  # a Jacobian serves for as long as each step leaves no more than this of the misfit
 _MET, _STALLED = 8 * EPSILON, 1e-11  # misfits, beside the terms that they are made of
 _DEPENDENT = 1e-12  # the squared sine of the angle at which two constraints count as one
 
@@ -124,8 +125,8 @@ class Manifold:
         sparse = following.constraining.count if following.constraining else 0
         return len(self.functionals) + (self.vectors.count if self.vectors else sparse)
 
-    def tangent(self, x: Array, local: Array | None, rows: Array | None = None) -> Tangent:
-        """The variations that they allow at a field, where the integrals may have known `rows`.
+    def tangent(self, x: Array, local: Array | None) -> Tangent:
+        """The variations that they allow at a field.
 
         Raises:
             Unmet: The constraints are not independent there.
@@ -136,7 +137,7 @@ class Manifold:
         sparse: Spheres | Kernel | None = self.vectors.spheres(x) if self.vectors else None
         if following.constraining:
             sparse = following.kernel(x, local)
-        rows = self._rows(x, local) if rows is None else rows
+        rows = self._rows(x, local)
         if not len(rows):
             return Tangent(space, rows, rows, sparse)
         if peak(space.comm, rows) == np.inf:
@@ -183,32 +184,36 @@ class Manifold:
         none = np.empty((0, self._space.size))
         return Tangent(self._space, none, none)
 
-    def restored(self, x: Array, local: Array | None) -> tuple[Array, Tangent]:
+    def restored(self, x: Array, local: Array | None) -> Array:
         """A field near `x` that meets them to round-off and has its masses, by Newton's method.
 
         Raises:
             Unmet: None was found.
         """
-        start, x = x, self._normalized(x)
+        start, x, tangent = x, self._normalized(x), None
+        if not (self.functionals or self._system.following.constraining or len(self.flat.rows)):
+            return x
         try:
             misfits = self._misfits(x, start, local)
             for _ in range(_MOST_STEPS):
-                tangent = self.tangent(x, local)
-                terms = self._terms(x, local, tangent)
+                if fresh := tangent is None:
+                    tangent = self.tangent(x, local)
+                    terms = self._terms(x, local, tangent)
                 if (error := self._error(misfits, terms)) <= _MET:
-                    return x, tangent
+                    return x
                 step = self._newton(tangent, *misfits)
-                for halvings in range(1 if error < _STALLED else _MOST_HALVINGS):
+                for halvings in range(_MOST_HALVINGS if fresh and error > _STALLED else 1):
                     trial = self._normalized(x + step / 2**halvings)
-                    if self._error(after := self._misfits(trial, start, local), terms) < error * (
-                        0.5 if error < _STALLED else 1 - 0.1 / 2**halvings
-                    ):
+                    ratio = self._error(after := self._misfits(trial, start, local), terms) / error
+                    if better := ratio < 1 - 0.1 / 2**halvings:
+                        x, misfits = trial, after
                         break
-                else:
-                    if error < _STALLED:
-                        return x, tangent
+                if fresh and error < _STALLED and not ratio < 0.5:
+                    return x
+                if fresh and not better:
                     break
-                x, misfits = trial, after
+                if not ratio < _KEPT:
+                    tangent = None
         except SingularError:
             raise Unmet(self._system.following.dependence) from None
         raise Unmet(self._shortfall(misfits[0]))
@@ -259,9 +264,9 @@ class Manifold:
             f"{a:.6g} for {b:.6g}" for a, b in zip(reached, self._targets, strict=True)
         )
         return (
-            f"the constraints cannot be met from there{found and f': the integrals came to {found}'}"
-            ". Check that some field meets them all, with the boundary values and means, and start "
-            "nearer to one"
+            f"the constraints cannot be met{found and f': the integrals came to {found}'}. Check "
+            "that some field meets them all, with the boundary values and means, and start nearer "
+            "to one"
         )
 
     def multipliers(self, x: Array, local: Array | None, tangent: Tangent, g: Array) -> Multipliers:

@@ -40,7 +40,7 @@ class Point:
         point = cls(system, x, start)
         if system.manifold.curved:
             try:
-                point.x, point.tangent = system.manifold.restored(x, point._start)
+                point.x = system.manifold.restored(x, point._start)
             except Unmet as reason:
                 point.trouble = str(reason)
         return point
@@ -48,11 +48,6 @@ class Point:
     def moved(self, step: Array) -> "Point":
         """The point `nearest` to x + step, with the same masses to round-off."""
         return Point.nearest(self.system, self.x + self.system.space.project(step), self.start)
-
-    def turned(self, step: Array) -> "Point":
-        """`moved`, but with unit vectors turned by the step's length, however long that is."""
-        vectors = self.system.manifold.vectors
-        return self.moved(vectors.chord(self.x, step) if vectors else step)
 
     def moved_within(self, step: Array) -> "Point":
         """`moved`, or if that leaves the energy's domain, moved most of the way to its edge.

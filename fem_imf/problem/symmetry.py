@@ -3,7 +3,8 @@
 They are proposals. A search holds them apart, and the check decides what is left out of the index.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -33,6 +34,7 @@ from fem_imf.problem.system import System
 CLEAR = 0.05
 #: Below this one it is round-off.
 FAINT = 1e-5
+_MOST_FIELDS = 50  # that are tried, to tell symmetries from chance
 _PROJECTION = 1e-11  # the error of a generator, from its solve with the mass matrix
 
 
@@ -114,10 +116,8 @@ class Symmetries:
         affine = count > 1 or not point.scale.error(point.hessian(point.scale.units * system.even))
         if not (affine or self._moved.may_change(motions) or any(g.exact for g in named)):
             return _Proposals(motions, np.zeros((len(motions), count, count)), named)
-        uniform = system.variation(np.ones(len(system.geometry.points)))
-        generic = point.moved_within(
-            point.scale.units * (system.wave + uniform + 0.1 * system.noise(4)) / 8
-        )
+        fields = self._generic(point)
+        generic = next(fields)
         generic, affine = generic if generic.finite else point, affine and generic.finite
         self._forces.balance(point)
         motions = self._moved.keeps(generic, motions, point)
@@ -125,14 +125,22 @@ class Symmetries:
         twists = np.zeros((len(motions), count, count))
         if affine:
             others = rotations_beyond(fitting, motions) if count > 1 else motions[:0]
-            slopes = np.array([self._moved.slope(generic, motion) for motion in others])
-            maps = AffineMaps(self._forces, generic, point, others, slopes)
+            fields = (field for field in itertools.chain([generic], fields) if field.finite)
+            maps = AffineMaps(self._forces, self._moved, fields, point, others)
             for motion, twist in zip(others, maps.twists() if len(others) else (), strict=True):
                 if twist is not None and self._keeps_twisted(generic, motion, twist, point):
                     motions, twists = np.vstack([motions, [motion]]), np.vstack([twists, [twist]])
             found = [_Generator(matrix, True) for matrix in maps.generators()]
             named = found + [g for g in named if not self._is_among(generic, g, found)]
         return _Proposals(motions, twists, named)
+
+    def _generic(self, point: Point) -> Iterator[Point]:
+        """Fields of no symmetry near a point."""
+        system = self._system
+        smooth = system.wave + system.variation(np.ones(len(system.geometry.points)))
+        for seed in range(_MOST_FIELDS):
+            rough = (1.0 if seed else 0.1) * system.noise(4 + 100 * seed)
+            yield point.moved_within(point.scale.units * (smooth + rough) / 8)
 
     def _keeps_twisted(self, point: Point, motion: Array, twist: Array, near: Point) -> bool:
         """Whether a rotation keeps the energy and Dirichlet values, if the components turn too."""

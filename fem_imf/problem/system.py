@@ -1,5 +1,6 @@
 """A problem in discrete form: an energy and its derivatives as functions of free coefficients."""
 
+import weakref
 from dataclasses import replace
 from functools import cached_property
 from operator import is_
@@ -72,9 +73,10 @@ class System:
         self._require_volume()
         conserved = dynamics.metrics[dynamics.moving] == H_MINUS_1
         self.metric = Metric(self.space, conserved, 1 / dynamics.mobilities[dynamics.moving])
-        self.following = Following(self)
+        owner = weakref.proxy(self)  # so that a finished problem is freed at once
+        self.following = Following(owner)
         self.manifold = Manifold(
-            self,
+            owner,
             [(part, integral.value) for part, integral in zip(held, integrals, strict=True)],
             UnitVectors(vectors, components, self.constraints) if vectors else None,
         )
@@ -413,7 +415,7 @@ class System:
 
     def soft_noise(self, preconditioner: Inverse, metric: Metric, seeds: range) -> Array:
         """Seeded variations of no symmetry, in which the soft modes of every field prevail."""
-        space, roots = self.space, self.space.fields.spread(np.sqrt(metric.weights))
+        space, roots = self.space, metric.roots
         block = np.reshape([self.noise(seed) / roots for seed in seeds], (len(seeds), space.size))
         for _ in range(2):
             block = each(lambda x: preconditioner(roots**2 * space.mass(x)), block)

@@ -116,9 +116,3 @@ class UnitVectors:
         """For each free coefficient, the μ for which g - μ x is tangent at its node."""
         along = np.sum(self._at_nodes(x) * self._at_nodes(g), axis=1) / self._radii**2
         return self._replaced(0 * x, along[:, None])
-
-    def chord(self, x: Array, step: Array) -> Array:
-        """The change of the field that turns each vector by the length of a tangent step."""
-        here, way = self._at_nodes(x), self._at_nodes(self.spheres(x).project(step))
-        angles = (np.linalg.norm(way, axis=1) / self._radii)[:, None]
-        return self._replaced(step, (np.cos(angles) - 1) * here + np.sinc(angles / np.pi) * way)

@@ -14,7 +14,7 @@ from fem_imf.check.examine import examine
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number
 from fem_imf.methods.arclength import Curve, Station
 from fem_imf.methods.base import Diverged
-from fem_imf.parallel import report
+from fem_imf.parallel import Array, report
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Branch, State, Transition
 from fem_imf.tasks.given import checked, given_minimum, given_state
@@ -24,6 +24,7 @@ from fem_imf.tasks.search import CriticalPoint, Search, Settings
 _LONGEST, _FINE, _SHORTEST = 0.1, 1e-4, 1e-9
 _STRAIGHT = 0.95  # the least cosine between the tangents at the ends of a step
 _DETOUR = 3e-3  # the most that its chord may leave their mean
+_JUMP, _MOST_HALVINGS = 0.3, 3  # in amplitudes, for a minimum that is followed alongside
 _OVERSHOOT = 1.3  # a step may go this many times as far as an eigenvalue seems to have to zero
 
 
@@ -224,16 +225,26 @@ class _Walk:
         """Relax the last minimum at the new value, unless it has vanished."""
         if len(self._minima) < len(self.states):
             return
-        last, scale = self._minima[-1].point, found.point.scale
+        scale = found.point.scale
+        stride = found.point.fraction(found.point.x - self.states[-1].point.x, scale)
         with suppress(ConvergenceError):
-            below = Search(self._problem, Settings(0, max_cycles=30)).run(
-                self._curve.at(last.x, there.value, last.start)
-            )
-            # It has vanished if it jumps much further than the state beside it has moved.
-            stride = found.point.fraction(found.point.x - self.states[-1].point.x, scale)
-            allowed = 0.3 * last.scale.amplitudes + 5 * stride * found.point.extents(scale)
-            if last.system.space.fields.relative(below.point.x - last.x, allowed) < 1:
+            ends, reach = (self.values[-1], there.value), 5 * stride * found.point.extents(scale)
+            if below := self._carried(self._minima[-1], ends, reach, _MOST_HALVINGS):
                 self._minima.append(below)
+        self._curve.at(there.point.x, there.value)
+
+    def _carried(
+        self, last: CriticalPoint, ends: tuple[float, float], reach: Array, halvings: int
+    ) -> CriticalPoint | None:
+        """A minimum after a change of the parameter; None if it jumps, in however short a step."""
+        start = self._curve.at(last.point.x, ends[1], last.point.start)
+        below = Search(self._problem, Settings(0, max_cycles=30)).run(start)
+        allowed = _JUMP * last.point.scale.amplitudes + reach
+        if start.system.space.fields.relative(below.point.x - last.point.x, allowed) < 1:
+            return below
+        middle = sum(ends) / 2
+        half = halvings and self._carried(last, (ends[0], middle), reach / 2, halvings - 1)
+        return self._carried(half, (middle, ends[1]), reach / 2, halvings - 1) if half else None
 
     def _note(self, station: Station, found: CriticalPoint) -> None:
         self.values.append(station.value)

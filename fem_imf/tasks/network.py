@@ -64,7 +64,7 @@ class Network:
             settings = Settings(1, Climbing(guess.tangent), max_cycles=_MOST_CYCLES)
             saddle = Search(self._problem, settings).run(start)
         except ConvergenceError:
-            self._lost += [guess] * guess.localised
+            self._lost += [guess] * (guess.summit is not None)
             return None
         finally:
             guess.point.forget_hessian()
@@ -156,8 +156,10 @@ class Network:
 
     def warn_of_lower(self, level: float) -> None:
         """Say so if a way with a lower hump was seen, and the search for its saddle failed."""
-        lost = min(self._lost, key=lambda guess: guess.estimate, default=None)
-        if lost is not None and 0 < lost.estimate - self._floor < _CLEARLY * (level - self._floor):
+        bound = self._floor + _CLEARLY * (level - self._floor)
+        lower = (g for g in self._lost if self._floor < g.estimate < bound)
+        lower = (g for g in lower if g.summit is not None and g.summit() < bound)
+        if (lost := min(lower, key=lambda guess: guess.estimate, default=None)) is not None:
             warn(
                 f"A lower barrier may exist: the way through {lost.name} has a hump only "
                 f"{lost.estimate - self._floor:.4g} above the start, but its saddle did not "

@@ -80,12 +80,15 @@ class Hump:
         top: The field there.
         tangent: The curve's direction there.
         beyond: The lowest field that was met after it.
+        summit: Scans on, and gives the highest energy before the curve ends or falls below its
+            start. Unlike that of `top`, it bounds the barrier.
     """
 
     place: float
     top: Point
     tangent: Array
     beyond: Point
+    summit: Callable[[], float]
 
 
 def first_hump(
@@ -101,7 +104,7 @@ def first_hump(
     A hump that is followed by a fall of less than `depth` times its height counts only as the last.
     """
     met: list[tuple[float, Point]] = []
-    top, passed = 0, False
+    top, passed, places = 0, False, iter(places)
     for place in places:
         if not np.isfinite((point := curve(place)).energy):
             break
@@ -128,13 +131,44 @@ def first_hump(
         if (better := curve(vertex)).energy > best.energy:
             place, best = vertex, better
     nearby = curve(place + (high - place) / 20 if high > place else (low + 19 * place) / 20)
-    return Hump(place, best, (nearby.x - best.x) * (1 if high > place else -1), met[-1][1])
+    beyond = met[-1][1]
+
+    def summit() -> float:
+        rest = itertools.chain([beyond.energy], (curve(place).energy for place in places))
+        return float(np.max([best.energy, *itertools.takewhile(lambda e: not e < floor, rest)]))
+
+    return Hump(place, best, (nearby.x - best.x) * (1 if high > place else -1), beyond, summit)
 
 
 def along_line(point: Point, direction: Array, scale: Scale) -> Hump | None:
     """The first hump on a straight line out of a minimum, and the valley behind it."""
     step = unit(point, direction, scale)
-    return along_curve(lru_cache(1)(lambda size: point.turned(size * step)), point.energy)
+    if point.tangent.curved:
+        return along_curve(_Geodesic(point, step, scale), point.energy)
+    return along_curve(lru_cache(1)(lambda size: point.moved(size * step)), point.energy)
+
+
+class _Geodesic:
+    """As straight a line as the constraints allow. It ends once it has turned right round."""
+
+    def __init__(self, start: Point, direction: Array, scale: Scale) -> None:
+        self._stations, self._scale = [(0.0, start, direction, 0.0)], scale
+        self._end = Point(start.system, start.x)
+        self._end.trouble = "the line has ended"
+
+    def __call__(self, size: float) -> Point:
+        place, point, direction, turned = max(
+            (station for station in self._stations if station[0] <= size), key=lambda s: s[0]
+        )
+        if place == size or turned > 2 * np.pi:
+            return point if place == size else self._end
+        ahead, start = point.moved((size - place) * direction), self._stations[0][1]
+        if size > self._stations[-1][0] and np.isfinite(ahead.energy):
+            onward = ahead.tangent.project(ahead.x - point.x)
+            onward /= start.fraction(onward, self._scale) or 1.0
+            turned += start.fraction(onward - direction, self._scale)
+            self._stations.append((size, ahead, onward, turned))
+        return ahead
 
 
 def along_curve(curve: Callable[[float], Point], floor: float) -> Hump | None:

@@ -37,14 +37,14 @@ class Guess:
         tangent: The direction in which the way leads through it.
         estimate: The energy that the saddle is expected to stay below.
         name: What kind of way it is on, in words.
-        localised: Whether it is a nucleus or a front, whose hump is too deep to be a ripple.
+        summit: For a nucleus or a front, see `Hump`.
     """
 
     point: Point
     tangent: Array
     estimate: float
     name: str
-    localised: bool = False
+    summit: Callable[[], float] | None = None
 
 
 class Blend:
@@ -199,7 +199,7 @@ class Ways:
 
     def _guess(self, hump: Hump | None, name: str) -> Iterator[Guess]:
         if hump is not None:
-            yield Guess(hump.top, hump.tangent, hump.top.energy, name, localised=True)
+            yield Guess(hump.top, hump.tangent, hump.top.energy, name, hump.summit)
 
     def _where(self, place: Array) -> str:
         geometry = self._system.geometry
