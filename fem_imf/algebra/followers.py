@@ -14,7 +14,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from fem_imf.algebra.fields import Fields
-from fem_imf.algebra.inverse import Inverse, Restricted
+from fem_imf.algebra.inverse import Inverse, Restricted, Scaled
 from fem_imf.algebra.krylov import conjugate_gradients
 from fem_imf.algebra.mixed import Blocks, factorized
 from fem_imf.algebra.solvers import EPSILON, MULTIGRID, SingularError, Solver
@@ -25,6 +25,7 @@ from fem_imf.parallel import Array, dot, peak
 
 _ACCURACY = 1e-12  # of an iterative solve
 _STALE = 5.0  # a multigrid hierarchy serves until a diagonal entry has changed by this factor
+_SINGULAR = 1e12  # what a solve must not magnify noise by, where the pivots are about one
 _KEPT = 2  # inverses: one for a model's Hessian, and one for the fields that are tried
 
 
@@ -139,15 +140,17 @@ class Coupling:
 
     def magnitude(self, local: Array) -> Array:
         """The sum of the terms' sizes in each row, for these sizes of the local coefficients."""
-        blocks = (self.group.own, self.own), (self.group.cross, self.cross)
-        return sum(self._sums(p, abs(v) * local[p.columns]) for p, v in blocks)  # type: ignore[return-value]
+        own, cross = self.group.own, self.group.cross
+        terms = self._sums(own, abs(self.own) * local[own.columns])
+        return _floored(
+            self.group.fields, terms + self._sums(cross, abs(self.cross) * local[cross.columns])
+        )
 
     def reaction(self, local: Array) -> Array:
         """The same for the rows of Bᵀ."""
-        cross, free = self.group.cross, self.group.space.layout.free
-        return free.restrict(
-            np.bincount(cross.columns, abs(self.cross) * local[cross.rows], len(local))
-        )
+        cross, space = self.group.cross, self.group.space
+        terms = np.bincount(cross.columns, abs(self.cross) * local[cross.rows], len(local))
+        return _floored(space.fields, space.layout.free.restrict(terms))
 
     def units(self, free: Array | None) -> Array:
         """For each field, the unit in which its pivots are about one.
@@ -208,6 +211,11 @@ class Coupling:
         return group.fields.spread(units)
 
 
+def _floored(fields: Fields, terms: Array) -> Array:
+    """Some entries of a matrix cancel within a cell, and have the round-off of their neighbours."""
+    return terms + fields.spread(fields.sums(terms) / np.maximum(fields.sizes, 1))
+
+
 class Elimination:
     """Followers that are at the extremum of a regular block D."""
 
@@ -247,6 +255,15 @@ class Elimination:
     def _iterative(self) -> bool:
         """Conjugate gradients show that a block is definite. Any other needs its inertia."""
         return not self._group.space.direct and abs(self._group.signs.mean()) == 1
+
+    def is_regular(self, noise: Array) -> bool:
+        """Whether D has the declared inertia, and no motion that is free but for round-off."""
+        try:
+            units = self._group.fields.spread(self.coupling.units(None))
+            growth = peak(self._group.space.comm, self.inverse(noise / units) / units)
+        except SingularError:
+            return False
+        return growth < _SINGULAR and not self.inverse.negatives
 
     def response(self, v: Array) -> Array:
         """How the followers change with a variation of the free coefficients."""
@@ -299,6 +316,16 @@ class Kernel:
         misfit = np.zeros(self._group.numbering.size) if misfit is None else misfit
         return np.split(self.inverse(np.append(g, misfit)), [len(g)])
 
+    def is_regular(self, noise: Array) -> bool:
+        """Whether the constraints are independent, so that any values of them can be met."""
+        try:
+            inverse, size = self.inverse, self._group.space.size
+            assert isinstance(inverse, Scaled)
+            scaled = inverse(np.append(np.zeros(size), noise) / inverse.units) / inverse.units
+            return peak(self._group.space.comm, scaled) < _SINGULAR and not inverse.negatives
+        except SingularError:
+            return False
+
     def restoring(self, misfit: Array) -> Array:
         """The least variation that removes these values of the constraints."""
         return -self._solve(np.zeros(self._group.space.size), misfit)[0]
@@ -314,20 +341,6 @@ class Kernel:
     def project_dual(self, g: Array) -> Array:
         """A gradient without what the multipliers balance."""
         return g + self.coupling.matrix.transposed(self.multipliers(g))
-
-
-class Scaled(Inverse):
-    """An inverse that was made in other units."""
-
-    def __init__(self, inverse: Inverse, units: Array) -> None:
-        self._inverse, self._units = inverse, units
-        self.negatives, self.log_determinant = inverse.negatives, inverse.log_determinant
-
-    def __call__(self, b: Array) -> Array:
-        return self._units * self._inverse(self._units * b)
-
-    def release(self) -> None:
-        self._inverse.release()
 
 
 class _Definite(Inverse):

@@ -125,3 +125,17 @@ class Updated(Inverse):
         if not len(self._rows):
             return x
         return x - self._weights @ dot(self._comm, self._rows, x) @ self._solutions
+
+
+class Scaled(Inverse):
+    """An inverse that was made in other units."""
+
+    def __init__(self, inverse: Inverse, units: Array) -> None:
+        self._inverse, self.units = inverse, units
+        self.negatives, self.log_determinant = inverse.negatives, inverse.log_determinant
+
+    def __call__(self, b: Array) -> Array:
+        return self.units * self._inverse(self.units * b)
+
+    def release(self) -> None:
+        self._inverse.release()

@@ -61,7 +61,7 @@ def examine(
         modes: The least number of eigenpairs.
         unstable: Guesses of the unstable modes. They save time, and nothing rests on them.
     """
-    point.system.following.require_extremum(point.hessian.eliminated, ConvergenceError)
+    point.system.following.require_regular(point.hessian, ConvergenceError)
     with Factors() as factors:
         unstable = (
             np.empty((0, len(point.x))) if unstable is None else point.tangent.adopt(unstable)

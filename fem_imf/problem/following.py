@@ -8,6 +8,7 @@ import numpy as np
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.followers import Coupling, Elimination, Followers, Kernel
 from fem_imf.algebra.inverse import Inverse
+from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.solvers import EPSILON, SingularError
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, dot, peak, total
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 _SOLVED, _STALLED = 30 * EPSILON, 1e-10  # residuals, beside the terms that they are made of
 _MOST_STEPS, _MOST_HALVINGS = 50, 12
-_NUDGE, _FAINT = 1e-3, 1e-30  # of a field's size, and of one that has none: enough to show a term
+_FAR = 1e6  # a change of all fields that shows any term, whatever their units
 _SAME = 1e-13  # the relative change of a block that counts as none
 _SHIFTS = 10.0 ** np.arange(-8, 3)  # of the pivots, to make Newton's step lead to the extremum
 
@@ -68,26 +69,20 @@ class Following:
             group.last = None
 
     def survey(self, x: Array, local: Array) -> None:
-        """Sort the fields, by the Hessian at a field and at another close to it.
+        """Sort the fields, by the Hessian at a field and at another far from it.
 
         Raises:
             InputError: A field has no equation of its own.
         """
-        system, labels, count = (
-            self._system,
-            self._system.components.labels,
-            self._system.components.count,
+        system = self._system
+        labels, count = system.components.labels, system.components.count
+        sizes, noise = system.local_sizes(local), system.local_noise(6)
+        here, far = (
+            system.curvatures(None, local + nudge * noise) for nudge in (0, _FAR * (1 + sizes))
         )
-        sizes = Fields(system.comm, labels, count).peaks(local)
-        nudge = np.where(sizes > 0, _NUDGE * sizes, _FAINT)[labels] * system.local_noise(6)
-        here, near = (
-            system.curvatures(x + system.constraints.free_values(t * nudge), local + t * nudge)
-            for t in (0, 1)
-        )
-        near = np.where(np.isfinite(near), near, here)
         pattern = system.assembler.pattern
         pairs = count * labels[pattern.rows] + labels[pattern.columns]
-        coupled = total(system.comm, np.bincount(pairs, (here != 0) | (near != 0), count**2))
+        coupled = total(system.comm, np.bincount(pairs, (here != 0) | (far != 0), count**2))
         coupled = coupled.reshape(count, count)[self.components] > 0
         alone = ~coupled[:, self.components].any(axis=1)
         idle = alone & (system.dynamics.metrics[self.components] == INSTANT) | ~coupled.any(axis=1)
@@ -102,19 +97,13 @@ class Following:
                 f"UnitLength cannot be combined with {system.dynamics.name(self.components[alone])}"
                 ", a multiplier that constrains fields with dynamics. Use a penalty for one."
             )
-        # A field of no known size may have been nudged too little for its terms to show.
-        known = bool(sizes[system.dynamics.moving].all()) or not peak(system.comm, near - here)
         self._eliminated, self._constraining = (
-            self._group(self.components[which], x, local, here, near, known)
-            if which.any()
-            else None
+            self._group(self.components[which], x, local, here, far) if which.any() else None
             for which in (~alone, alone)
         )
         self.last = local
 
-    def _group(
-        self, components: Array, x: Array, local: Array, here: Array, near: Array, known: bool
-    ) -> _Group:
+    def _group(self, components: Array, x: Array, local: Array, here: Array, far: Array) -> _Group:
         system = self._system
         if (key := components.tobytes()) not in self._made:
             numbers = np.full(system.components.count, -1)
@@ -129,12 +118,10 @@ class Following:
             )
         followers = self._made[key]
         followers.forget()
-        first, second = followers.coupling(here), followers.coupling(near)
+        first, second = followers.coupling(here), followers.coupling(far)
         gauge = Gauge(system, components, first, x, local)
         a, b = (c.own if peak(system.comm, second.own) else c.cross for c in (first, second))
-        return _Group(
-            followers, gauge, known and peak(system.comm, a - b) <= _SAME * peak(system.comm, a)
-        )
+        return _Group(followers, gauge, peak(system.comm, a - b) <= _SAME * peak(system.comm, a))
 
     def _coupling(self, group: _Group, x: Array, local: Array, *, fresh: bool = False) -> Coupling:
         if fresh or not group.constant or group.last is None:
@@ -192,10 +179,7 @@ class Following:
 
     def terms(self, x: Array, local: Array) -> list[Array]:
         """The size of what these fields add to the free rows, and of the terms in their own."""
-        system, components = self._system, self._system.components
-        sizes = Fields(system.comm, components.labels, components.count).peaks(local)[
-            components.labels
-        ]
+        sizes = self._system.local_sizes(local)
         found = [np.zeros(len(x))]
         for group in filter(None, (self._eliminated, self._constraining)):
             coupling = group.last or self._coupling(group, x, local)
@@ -240,15 +224,17 @@ class Following:
 
     def _newton(self, group: _Group, x: Array, local: Array) -> Array | None:
         system, before = self._system, np.inf
-        labels = Fields(system.comm, system.components.labels, system.components.count)
         residual, coupling, sizes = self._residual(group, x, local), group.last, 0.0
         for steps in range(_MOST_STEPS):
             if peak(system.comm, residual) == np.inf:
                 return None
             coupling = coupling or self._coupling(group, x, local)
             # A field whose true value is zero is judged by the size that it had.
-            sizes = np.maximum(labels.peaks(local), EPSILON**0.5 * sizes)
-            terms = coupling.magnitude(labels.spread(sizes) * np.ones(len(local)))
+            sizes = np.maximum(system.local_sizes(local), EPSILON**0.5 * sizes)
+            terms = coupling.magnitude(sizes)
+            if np.ptp(group.followers.signs):  # such a solve mixes the round-off of its fields
+                units = group.followers.fields.spread(coupling.units(None))
+                terms = np.maximum(terms, peak(system.comm, units * terms) / units)
             error = peak(system.comm, residual / np.maximum(terms, 1e-300))
             if error <= _SOLVED or before / 4 < error < _STALLED:
                 return local if not steps or self._is_extremum(Elimination(coupling)) else None
@@ -321,21 +307,15 @@ class Following:
                 continue
         raise SingularError("A block has the wrong inertia.")
 
-    def require_extremum(
-        self, elimination: Elimination | None, error: type[Exception] = InputError
-    ) -> None:
-        """Refuse fields that are not at the kind of extremum that their metrics declare."""
-        if elimination is None:
+    def require_regular(self, hessian: Operator, error: type[Exception] = InputError) -> None:
+        """Refuse fields that have not the strict extremum that their metrics declare."""
+        if self.last is None:
             return
-        numbering = elimination.coupling.group.numbering
-        try:
-            if (negatives := elimination.inverse.negatives) is None:  # noise meets every mode
-                noise = numbering.largest(self._system.local_noise(7))
-                elimination.inverse(noise * np.sqrt(abs(elimination.coupling.diagonal)))
-        except SingularError:
-            negatives = 1
-        if negatives:
-            raise error(self.misdeclared(elimination.coupling))
+        noise, sparse = self._system.local_noise(7), hessian.allowed.sparse
+        for part in (hessian.eliminated, sparse if isinstance(sparse, Kernel) else None):
+            if part and not part.is_regular(part.coupling.group.numbering.largest(noise)):
+                cause = f"{self.dependence}." if part is sparse else self.misdeclared(part.coupling)
+                raise error(cause[0].upper() + cause[1:])
 
     def misdeclared(self, coupling: Coupling | None) -> str:
         """Which field has not the extremum that its metric says, and the cure."""

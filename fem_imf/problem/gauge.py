@@ -20,6 +20,7 @@ from fem_imf.parallel import Array, dot, peak, total
 if TYPE_CHECKING:
     from fem_imf.problem.system import System
 
+_FREE = 1e-13  # the force on a motion, beside its terms, that counts as none
 _BALANCED = 1e-9  # a net force, beside its terms, that counts as none
 
 
@@ -79,7 +80,7 @@ class Gauge:
         shifts = []
         for piece in np.unique(np.concatenate(system.comm.allgather(np.unique(pieces)))):
             change, terms = self._response(shift := 1.0 * (pieces == piece))
-            if not system.comm.allreduce(bool(np.any(abs(change) > 1e-13 * terms))):
+            if not system.comm.allreduce(bool(np.any(abs(change) > _FREE * terms))):
                 shifts.append(shift)
         return self._block(shifts)
 

@@ -38,8 +38,9 @@ def as_point(system: System, guess: Any, name: str = "The guess") -> Point:
         x = system.with_means(x + system.extended(system.lift - local))
         point = point if not (other := Point.nearest(system, x, start)).finite else other
     if not point.finite and point.trouble:
-        reason = point.trouble.rstrip(".")
-        raise InputError(f"{name} cannot be used: {reason[0].lower()}{reason[1:]}.")
+        raise InputError(
+            f"{name} cannot be used. {point.trouble[0].upper()}{point.trouble[1:].rstrip('.')}."
+        )
     if not point.finite:
         raise InputError(
             f"The energy or its gradient is NaN or infinite at {name.lower()}. Start from a field "
@@ -47,7 +48,7 @@ def as_point(system: System, guess: Any, name: str = "The guess") -> Point:
             + (", or raise the Dirichlet values in stages with follow()." if fixed else ".")
         )
     try:
-        system.following.require_extremum(point.hessian.eliminated)
+        system.following.require_regular(point.hessian)
     except UndefinedHessian as error:
         raise InputError(f"{name} cannot be used. {error}") from None
     if system.dynamics.listed:

@@ -137,7 +137,7 @@ class Manifold:
         sparse: Spheres | Kernel | None = self.vectors.spheres(x) if self.vectors else None
         if following.constraining:
             sparse = following.kernel(x, local)
-        rows = self._rows(x, local)
+        rows = self.rows(x, local)
         if not len(rows):
             return Tangent(space, rows, rows, sparse)
         if peak(space.comm, rows) == np.inf:
@@ -160,7 +160,8 @@ class Manifold:
         inverse = np.linalg.inv(gram / np.outer(sizes, sizes)) / np.outer(sizes, sizes)
         return Tangent(space, rows, inverse @ directions, sparse)
 
-    def _rows(self, x: Array, local: Array | None) -> Array:
+    def rows(self, x: Array, local: Array | None) -> Array:
+        """The derivative of each mass, and then of each integral."""
         rows = [self._system.full_gradient(x, functional, local) for functional in self.functionals]
         return np.vstack([self._space.mass_rows, *rows])
 
@@ -284,7 +285,7 @@ class Manifold:
     def reaction(self, x: Array, multipliers: Multipliers) -> Array:
         """What integrals and unit vectors add to the gradient anywhere, with these forces."""
         force = (
-            -multipliers.integrals @ self._rows(x, multipliers.local)[len(self._space.mass_rows) :]
+            -multipliers.integrals @ self.rows(x, multipliers.local)[len(self._space.mass_rows) :]
         )
         return force if multipliers.lengths is None else force - multipliers.lengths * x
 

@@ -100,12 +100,16 @@ def measure(
     # The change that the gradient asks for, were the energy quadratic.
     pulls = fields.sums(abs(gradient) / response.local_stiffness) / space.volume
     unit = np.bincount(space.layout.ties)[space.layout.ties] > 1
-    amplitudes = _TURN * unit
+    amplitudes, unsettled = _TURN * unit, np.any(pulls > _LEAST_SHARE * own)
     for field in np.argsort(-stiffnesses * own**2, kind="stable"):
         if unit[field]:
             continue
         lent = _shared_energy(amplitudes, stiffnesses)[field]
         start = max(own[field], lent / _LEAP) if own[field] else lent or 1.0
+        for _ in range(2 * bool(unsettled and own[field])):
+            if not response.is_linear(field, _LEAP * start):
+                break
+            start *= _LEAP  # the field may be no more than round-off, which passes for nonlinear
         amplitudes[field] = response.amplitude(field, start, smoothest=not flat[field])
     # A field that enters quadratically has no amplitude, so it gets the energy of the others'.
     if (linear := amplitudes == 0).any():
@@ -113,15 +117,29 @@ def measure(
         lenders = amplitudes if linear.all() else amplitudes * ~linear
         amplitudes[linear] = np.maximum(amplitudes, _shared_energy(lenders, stiffnesses))[linear]
         amplitudes = amplitudes if amplitudes.any() else metric.weights**-0.5
-    if hessian.tangent is not None:  # an integral that is held curves on the scale of the field
-        bent = fields.peaks(hessian.tangent.rows[len(space.mass_rows) :].sum(axis=0)) > 0
-        bent &= (system.ranges(x) > _LEAST_SHARE * own) & ~unit
-        amplitudes[bent] = np.minimum(amplitudes, own)[bent]
+    if system.manifold.functionals:
+        amplitudes = np.where(unit, amplitudes, _within_integrals(system, x, hessian, amplitudes))
     amplitudes = np.maximum(amplitudes, _LEAST_SHARE * system.ranges(x))
     stiffnesses = stiffnesses / metric.weights
     round_off = EPSILON * hessian.noise * fields.spread(np.maximum(own, amplitudes))
     precision = max(hessian.resolution / (16 * stiffnesses.min()), EPSILON)
     return Scale(metric, amplitudes, stiffnesses, round_off, precision)
+
+
+def _within_integrals(system: System, x: Array, hessian: Operator, amplitudes: Array) -> Array:
+    """The amplitudes, cut down to where the integrals that are held stop being linear."""
+    space, shorter = system.space, amplitudes.copy()
+    rows = hessian.allowed.rows[len(space.mass_rows) :]
+    squares = space.fields.spread(amplitudes**2) / space.diagonal
+    for field in range(space.fields.count):
+        step = amplitudes[field] * space.fields.only(field, system.probe)
+        with np.errstate(over="ignore", invalid="ignore"):
+            changes = system.manifold.rows(x + step, system.following.last)[-len(rows) :] - rows
+            bend = np.max(
+                dot(system.comm, changes**2, squares) / dot(system.comm, rows**2, squares)
+            )
+        shorter[field] /= np.sqrt(bend) if 1 < bend < np.inf else 1.0
+    return np.maximum(shorter, np.minimum(amplitudes, system.sizes(x)))
 
 
 def _shared_energy(sizes: Array, stiffnesses: Array) -> Array:
@@ -199,6 +217,11 @@ class _Response:
             squares = dot(system.comm, np.array([shifts, probe]) ** 2, self._masses)
         return float(np.sqrt(squares[0] / squares[1])) if np.isfinite(squares[0]) else np.inf
 
+    def is_linear(self, field: int, size: float) -> bool:
+        """Whether the response to a smooth change of this size is plainly linear."""
+        probe = self._system.space.fields.only(field, self._system.wave)
+        return self._share(field, probe, self._hessian.unconfined(probe), size) < _LEAST_SHARE
+
     def amplitude(self, field: int, start: float, *, smoothest: bool) -> float:
         """Where a field's response stops being linear; 0 if it never does."""
         system = self._system
@@ -224,6 +247,8 @@ class _Response:
             if 1 / _CLOSE_ENOUGH < ratio < _CLOSE_ENOUGH:
                 return t / ratio ** (2 / 3)
             if ratio < 1 and above[0] == np.inf:
+                if 100 * ratio < below[1] < 1e-3:  # that was round-off
+                    ratio, below = 0.0, (0.0, 0.0)
                 if below[1] > 0 and ratio < 1.2 * below[1]:  # bounded, and seen in full
                     return below[0] if below[1] > 1e-3 else 0.0
                 leaps += not ratio

@@ -228,7 +228,8 @@ class Symmetries:
     def _per_radian(self, point: Point, scale: Scale, which: int, change: Array) -> Array:
         """An internal generator in a natural unit, whatever factor it was written with."""
         generator = self._screen(point).internal[which]
-        if generator.size is None:  # what it does to a field of the size of its amplitudes
+        if generator.size is None or isinstance(generator.action, np.ndarray):
+            # What it does to a field of the size of its amplitudes. For a form, that is costly.
             varied = point.x + scale.units * self._system.wave
             generator.size = scale.size(self._change(generator, varied, point.start))
         size = max(generator.size if np.isfinite(generator.size) else 0.0, scale.size(change))

@@ -369,6 +369,11 @@ class System:
         layout = self.space.layout
         return layout.tied(layout.fields.peaks(self.local(x)))
 
+    def local_sizes(self, local: Array) -> Array:
+        """For each local coefficient, the largest magnitude of its component."""
+        labels = self.components.labels
+        return Fields(self.comm, labels, self.components.count).peaks(local)[labels]
+
     def ranges(self, x: Array) -> Array:
         """Each field's highest coefficient less its lowest."""
         return self.space.layout.fields.ranges(self.local(x))
