@@ -15,6 +15,7 @@ from cases import (
     integral,
     line,
     mixed,
+    oval,
     stiff,
     walls,
 )
@@ -267,3 +268,25 @@ def test_bad_constraints():
         imf.Integral(square, np.nan)
     with pytest.raises(imf.InputError, match="SemiImplicit"):
         imf.find_minimum(string(V), 1.0, method=imf.SemiImplicit(0.1, 3))
+
+
+@pytest.mark.slow
+def test_a_skyrmion_can_leave_through_the_edge():
+    """The mesh also lets it collapse on the spot. The edge's saddle has it off centre."""
+    V = oval(rings=8, shape=(3,))
+    V.mesh.geometry.x[:] *= 5
+
+    def energy(m):
+        chiral = m[0] * m[2].dx(0) + m[1] * m[2].dx(1) - m[2] * (m[0].dx(0) + m[1].dx(1))
+        return (2 * stiff(m) + 1 - m[2] ** 2 + chiral) * dx
+
+    def skyrmion(x):
+        r = np.hypot(x[0], x[1]) + 1e-9
+        angle = 2 * np.arctan2(np.sinh(1.3), np.sinh(r))
+        return [-np.sin(angle) * x[0] / r, -np.sin(angle) * x[1] / r, np.cos(angle)]
+
+    transition = imf.find_transition(imf.Problem(V, energy, constraints=UNIT), skyrmion, (0, 0, 1))
+    x = ufl.SpatialCoordinate(V.mesh)
+    saddles = [transition.saddle, *transition.alternatives]
+    offsets = [np.hypot(*(integral(x[i] * s.phi[2] * dx) for i in (0, 1))) for s in saddles]
+    assert saddles[int(np.argmax(offsets))].zero_modes == 1 and max(offsets) > 10

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import ufl
 from cases import GAMG, along_line, constants, field, integral, line, oval, rectangle, stiff, walls
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner, sym
 
 import fem_imf as imf
@@ -192,8 +192,6 @@ def test_the_volume_of_the_turns_of_a_sphere():
     cube.topology.create_connectivity(2, 3)
     sphere = mesh.create_submesh(cube, 2, mesh.exterior_facet_indices(cube.topology))[0]
     sphere.geometry.x[:] /= np.linalg.norm(sphere.geometry.x, axis=1, keepdims=True)
-    from dolfinx import fem
-
     problem = imf.Problem(fem.functionspace(sphere, ("P", 2)), lambda u: (stiff(u) + u**4) * dx)
     assert volume(problem, lambda x: x[2]) == pytest.approx(4 * np.pi * 4 * np.pi / 3, rel=0.03)
     assert volume(problem, lambda x: x[2] ** 2) == pytest.approx(

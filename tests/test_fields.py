@@ -1,5 +1,6 @@
 """Several fields, each with its own degree, metric, mean and mobility."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -141,8 +142,6 @@ def test_mixed_results_are_saved_drawn_and_exported(folder):
 
 
 def test_a_symmetric_tensor_among_the_fields():
-    import basix.ufl
-
     domain = rectangle((3, 3)).mesh
     tensor = basix.ufl.element("P", "triangle", 2, shape=(2, 2), symmetry=True)
     scalar = basix.ufl.element("P", "triangle", 1)

@@ -152,3 +152,17 @@ def test_landscape_demo(tmp_path):
     assert [index for index, _ in states] == [0, 0, 1, 1, 2, 5]
     expected = [0, 0, 0.2425660256, 0.2425660256, 0.2449349286, 0.25]
     assert [energy for _, energy in states] == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, theory, rel",
+    [
+        ("precipitate", "theorem", 1e-3),
+        ("magnet", "formula", 1e-4),
+        ("sessile_drop", "theory", 0.03),
+    ],
+)
+def test_demos_that_have_a_theory(tmp_path, name, theory, rel):
+    text = demo(name, tmp_path)
+    assert numbers("barrier", text) == pytest.approx(numbers(theory, text), rel=rel)

@@ -15,7 +15,7 @@ from cases import (
     walls,
 )
 from dolfinx import fem
-from ufl import SpatialCoordinate, as_vector, conditional, div, dx, grad, inner, sin
+from ufl import SpatialCoordinate, as_vector, conditional, cos, div, dx, grad, inner, sin
 
 import fem_imf as imf
 
@@ -162,19 +162,19 @@ def test_a_coefficient_breaks_only_the_translation_that_it_varies_along(stepped)
 
 
 def test_a_named_symmetry():
-    """The valley of this energy is a parabola, which no affine map slides along."""
-    V = line(1, 1, shape=(2,))
+    """The valley of this energy is a sine curve, which no affine map slides along."""
+    V = line(20, shape=(2,))
 
     def energy(u):
-        w = u[1] - u[0] ** 2
-        return (inner(grad(u), grad(u)) + w**2) / 2 * dx
+        height = u[1] - sin(u[0])
+        return (u[0].dx(0) ** 2 + height.dx(0) ** 2 + height**2) / 2 * dx
 
-    slide = [lambda u: as_vector([1, 2 * u[0]])]
-    named = imf.find_minimum(imf.Problem(V, energy, symmetries=slide), (0.5, 0.25))
+    slide = [lambda u: as_vector([1, cos(u[0])])]
+    named = imf.find_minimum(imf.Problem(V, energy, symmetries=slide), (0.0, 0.0))
     assert (named.index, named.zero_modes, named.unresolved) == (0, 1, 0)
     assert named.eigenvalues == pytest.approx([0, 2], abs=1e-7)
     with pytest.warns(imf.ResultWarning, match="symmetries="):
-        assert imf.find_minimum(imf.Problem(V, energy), (0.5, 0.25)).unresolved == 1
+        assert imf.find_minimum(imf.Problem(V, energy), (0.0, 0.0)).unresolved == 1
     with pytest.raises(imf.ConvergenceError, match="a minimum"):
         imf.find_saddle(imf.Problem(V, energy), named, method=imf.Accelerated(restarts=0))
 

@@ -268,7 +268,7 @@ def lowest_pairs(
     unit = np.abs(first.values).max() + tolerance
     rounded = EPSILON * operator.noise * first.vectors[:count] / root
     tolerance = max(tolerance, 10 * np.sqrt(dot(comm, rounded, rounded).max() / weight))
-    inexact = gram.conserved.any() and not space.direct  # G is then applied by an iteration
+    inexact = not space.direct and bool(gram.conserved.any() or operator.eliminated)  # inner solves
     # The forbidden directions are kept in the pencil, as eigenvectors above all that are wanted.
     masses = weight * dot(comm, root * directions, root * directions).diagonal()
 

@@ -17,13 +17,14 @@ from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.inverse import Inverse, Restricted, Scaled
 from fem_imf.algebra.krylov import conjugate_gradients
 from fem_imf.algebra.mixed import Blocks, factorized
-from fem_imf.algebra.solvers import EPSILON, MULTIGRID, SingularError, Solver
+from fem_imf.algebra.solvers import MULTIGRID, SingularError, Solver
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, allocate
 from fem_imf.errors import ConvergenceError
 from fem_imf.parallel import Array, dot, peak
 
-_ACCURACY = 1e-12  # of an iterative solve
+_ACCURACY = 1e-8  # of an iterative solve; the error of a curvature is its square
+_FIRM = 1e-12  # a shift that makes a semidefinite block definite
 _STALE = 5.0  # a multigrid hierarchy serves until a diagonal entry has changed by this factor
 _SINGULAR = 1e12  # what a solve must not magnify noise by, where the pivots are about one
 _KEPT = 2  # inverses: one for a model's Hessian, and one for the fields that are tried
@@ -185,7 +186,7 @@ class Coupling:
         inside = (group.local.labels[own.rows] == field) & (
             group.local.labels[own.columns] == field
         )
-        Coupling(group, self.own * inside, self.cross).join(blocks, shift=_ACCURACY)
+        Coupling(group, self.own * inside, self.cross).join(blocks, shift=_FIRM)
         with factorized(group.space, blocks) as inverse:
             return not inverse.negatives
 
@@ -282,12 +283,7 @@ class Elimination:
         for field in range(space.fields.count):
             probe = space.project(space.fields.only(field, space.layout.ramp))
             if square := dot(space.comm, probe**2, space.diagonal):
-                source = self.coupling.matrix(probe)
-                response = self.inverse(source)
-                inexact = self._iterative * _ACCURACY / EPSILON * abs(source)
-                sizes[field] = (
-                    dot(space.comm, abs(response), stiffness * abs(response) + inexact) / square
-                )
+                sizes[field] = dot(space.comm, self.response(probe) ** 2, stiffness) / square
         return sizes
 
 

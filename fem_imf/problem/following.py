@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from fem_imf.problem.system import System
 
 _SOLVED, _STALLED = 30 * EPSILON, 1e-10  # residuals, beside the terms that they are made of
+_NEARLY = 1e-7  # and one at which the last block will do for another step
 _MOST_STEPS, _MOST_HALVINGS = 50, 12
 _FAR = 1e6  # a change of all fields that shows any term, whatever their units
 _SAME = 1e-13  # the relative change of a block that counts as none
@@ -33,6 +34,7 @@ class _Group:
     gauge: Gauge
     constant: bool
     last: Coupling | None = None
+    unstable: Array | None = None  # the last block that had the wrong inertia
 
 
 class Following:
@@ -182,7 +184,7 @@ class Following:
         sizes = self._system.local_sizes(local)
         found = [np.zeros(len(x))]
         for group in filter(None, (self._eliminated, self._constraining)):
-            coupling = group.last or self._coupling(group, x, local)
+            coupling = self._coupling(group, x, local)
             found[0] += coupling.reaction(sizes)
             found.append(coupling.magnitude(sizes))
         return found
@@ -224,7 +226,7 @@ class Following:
 
     def _newton(self, group: _Group, x: Array, local: Array) -> Array | None:
         system, before = self._system, np.inf
-        residual, coupling, sizes = self._residual(group, x, local), group.last, 0.0
+        residual, coupling, sizes = self._residual(group, x, local), None, 0.0
         for steps in range(_MOST_STEPS):
             if peak(system.comm, residual) == np.inf:
                 return None
@@ -238,9 +240,9 @@ class Following:
             error = peak(system.comm, residual / np.maximum(terms, 1e-300))
             if error <= _SOLVED or before / 4 < error < _STALLED:
                 return local if not steps or self._is_extremum(Elimination(coupling)) else None
-            if steps and group.constant and error > max(before / 100, _STALLED):
+            if steps and group.constant and error > max(before / 100, _NEARLY):
                 coupling = self._coupling(group, x, local, fresh=True)
-            elif not steps or error > _STALLED:
+            elif steps and error > _NEARLY:
                 coupling = self._coupling(group, x, local)
             if peak(system.comm, coupling.own) == np.inf:
                 return None
@@ -274,8 +276,9 @@ class Following:
                 raise SingularError("A block has the wrong inertia.")
             step = -block.inverse(residual)
         except SingularError:
-            if group.constant:
+            if block.coupling.own is group.unstable:  # no step has changed it, so none will
                 raise
+            group.unstable = block.coupling.own
             step = self._cautious(block, residual)
         slope, units = (
             dot(system.comm, step, residual),

@@ -15,6 +15,7 @@ from fem_imf.tracker import ModeTracker
 from fem_imf.ways.directions import along_line, leave
 from fem_imf.ways.nuclei import Guess, Ways
 from fem_imf.ways.phases import Phase, Surroundings, quench
+from fem_imf.ways.slides import slides
 from fem_imf.ways.string import summits
 
 _FIRST_STEP = 0.1  # of a climb, in extents
@@ -34,7 +35,9 @@ def between(problem: Problem, start: Point, end: Point) -> list[Guess]:
     lowest = min((guess.estimate for guess in guesses), default=np.inf)
     if start.energy - end.energy < (lowest - start.energy) / 2:
         guesses += Ways(end, start.x, whole=False).guesses()
-    return _ranked(guesses, max(start.energy, end.energy))
+    if start.scale.metric.length(end.steps) > start.scale.metric.length(start.steps):
+        start, end = end, start
+    return _ranked([*guesses, *slides(start, end)], max(start.energy, end.energy))
 
 
 def by_string(problem: Problem, start: Point, end: Point, seed: int) -> list[Guess]:
