@@ -16,13 +16,15 @@ from fem_imf.output.storage import load, save
 from fem_imf.problem.energy import SplitEnergy, Splitting, inverse_laplacian
 from fem_imf.problem.manifold import Integral, UnitLength
 from fem_imf.problem.problem import Problem
-from fem_imf.results import Branch, Landscape, State, Transition
+from fem_imf.results import Branch, Landscape, Refinement, State, Transition
 from fem_imf.tasks.analysis import VERSION, analyze
 from fem_imf.tasks.continuation import follow
 from fem_imf.tasks.descent import descend
 from fem_imf.tasks.escape import escape
+from fem_imf.tasks.estimate import estimate_error
 from fem_imf.tasks.landscape import explore
 from fem_imf.tasks.rate import kramers_prefactor
+from fem_imf.tasks.refinement import refine
 from fem_imf.tasks.search import find_minimum, find_saddle
 from fem_imf.tasks.transition import find_transition
 
@@ -38,6 +40,7 @@ __all__ = [
     "Landscape",
     "MeshData",
     "Problem",
+    "Refinement",
     "ResultWarning",
     "SemiImplicit",
     "SplitEnergy",
@@ -48,6 +51,7 @@ __all__ = [
     "analyze",
     "descend",
     "escape",
+    "estimate_error",
     "explore",
     "export",
     "find_minimum",
@@ -60,5 +64,6 @@ __all__ = [
     "models",
     "plot",
     "read_mesh",
+    "refine",
     "save",
 ]

@@ -303,3 +303,59 @@ class Branch:
         if self.fold is not None:
             lines.append(f"  ends in a fold at {self.fold:.10g}")
         return "\n".join(lines)
+
+
+@dataclass(frozen=True)
+class Level:
+    """One mesh of a `Refinement`.
+
+    Attributes:
+        unknowns: The number of coefficients.
+        cells: The number of cells.
+        degree: The highest degree.
+        value: The energy, or the barrier.
+        error: Its estimated error, computed less true.
+        seconds: The time taken up to here.
+    """
+
+    unknowns: int
+    cells: int
+    degree: int
+    value: float
+    error: float
+    seconds: float
+
+    def line(self, quantity: str) -> str:
+        """All that, in words."""
+        mesh = f"{self.unknowns:9,d} unknowns  {self.cells:9,d} cells  degree {self.degree}"
+        return f"{mesh}  {quantity} {self.value:<17.11g} error {self.error:+.2e}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Refinement:
+    """A result on a mesh that was refined for it.
+
+    Attributes:
+        problem: The problem on the final mesh.
+        result: The `State` or the `Transition` there.
+        error: The estimated error of its energy or its barrier, computed less true.
+        history: Each mesh, from the user's own to the final one.
+    """
+
+    problem: Any
+    result: Any
+    error: float
+    history: tuple[Level, ...]
+
+    @property
+    def quantity(self) -> str:
+        """What the error is of."""
+        return "barrier" if isinstance(self.result, Transition) else "energy"
+
+    def __repr__(self) -> str:
+        return (
+            f"<Refinement: {self.quantity} {self.history[-1].value:.10g}, error {self.error:.1e}>"
+        )
+
+    def __str__(self) -> str:
+        return "\n".join([repr(self)[1:-1], *(level.line(self.quantity) for level in self.history)])

@@ -11,6 +11,7 @@ from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.sparse import each
 from fem_imf.check import kinks
 from fem_imf.check.blocks import Blocks, reweighted_pairs
+from fem_imf.check.coarseness import COARSE, coarseness
 from fem_imf.check.modes import SOFT, Modes
 from fem_imf.check.orbit import Orbit
 from fem_imf.check.slicing import Slicing
@@ -248,4 +249,5 @@ class _Examination:
             error=float(error),
             allowed=allowed,
             improvable=bool(error > NEGLIGIBLE),
+            coarse=bool(error <= allowed) and coarseness(point) > COARSE,
         )

@@ -39,6 +39,7 @@ class Verdict:
         error: Its largest size in any field, beside that field's own.
         allowed: The error that counts as none; more where round-off allows no better.
         improvable: Whether taking the correction could change the verdict.
+        coarse: Whether the mesh is plainly too coarse for the field.
     """
 
     metric: Metric
@@ -56,6 +57,7 @@ class Verdict:
     error: float
     allowed: float
     improvable: bool
+    coarse: bool
 
     @property
     def stationary(self) -> bool:
@@ -89,3 +91,9 @@ class Verdict:
         """Issue a warning for each doubt."""
         for doubt in self.doubts:
             warn(doubt.message)
+        if self.coarse:
+            warn(
+                "The mesh is too coarse for this state: the field changes from one node to the "
+                "next. Its energy may be off by several percent or more, and the mesh may have "
+                "made it. refine(problem, result) follows it to a mesh that is fine enough."
+            )

@@ -1,5 +1,6 @@
 """The groups of one dimension on a distributed mesh, which may overlap."""
 
+import copy
 from collections.abc import Collection
 from typing import Any
 
@@ -50,6 +51,12 @@ class Groups:
         if dim == mesh.topology.dim - 1:
             boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
             self.on_boundary = anywhere(local[np.isin(entities, boundary)])
+
+    def on(self, regions: Any) -> "Groups":
+        """The same groups on a refinement of the mesh, to which `regions` were carried."""
+        other = copy.copy(self)
+        other.regions = other.tags = regions
+        return other
 
     def labels(self, tags: Collection[int]) -> tuple[int, ...]:
         """The labels of the regions that make up the union of these groups."""

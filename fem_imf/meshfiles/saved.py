@@ -46,6 +46,11 @@ def remember(mesh: Any, labels: Labels) -> None:
     _LABELS[mesh] = labels
 
 
+def labels_of(mesh: Any) -> Labels:
+    """What has been kept."""
+    return _LABELS.get(mesh, Labels({}, [], ()))
+
+
 def remember_tags(mesh: Any, candidates: Iterable[Any]) -> None:
     """Keep a user's own `MeshTags`, in the dimensions for which no file has given groups."""
     groups = _LABELS.setdefault(mesh, Labels({}, [], ())).groups
@@ -61,7 +66,7 @@ def mesh_tables(mesh: Any, periodic: list[Any]) -> tuple[dict[str, Any], dict[st
         mesh: The mesh.
         periodic: The maps to keep, if its file had none.
     """
-    geometry, topology, labels = mesh.geometry, mesh.topology, _LABELS.get(mesh, Labels({}, [], ()))
+    geometry, topology, labels = mesh.geometry, mesh.topology, labels_of(mesh)
     index_map, tdim = geometry.index_map(), topology.dim
     numbers = index_map.local_to_global(np.arange(len(geometry.x), dtype=np.int32))
     tables = {

@@ -1,4 +1,4 @@
-"""The figures of a `Transition`, a `Landscape` and a `Branch`. Rank 0 only."""
+"""The figures of a `Transition`, a `Landscape`, a `Branch` and a `Refinement`. Rank 0 only."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,10 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.ticker import AutoLocator
 
-from fem_imf.output.panels import ACCENT, CALM, INK, colour_scale, thumbnail
+from fem_imf.output.panels import ACCENT, CALM, INK, colour_scale, draw, thumbnail
 from fem_imf.output.scenes import Scene
 from fem_imf.parallel import Array
-from fem_imf.results import Branch, Landscape, Transition
+from fem_imf.results import Branch, Landscape, Refinement, Transition
 
 
 def profile(transition: Transition, scenes: Sequence[Scene]) -> Figure:
@@ -176,6 +176,32 @@ def diagram(branch: Branch) -> Figure:
         axes.annotate(text, (at, 0.98), (-3, 0), rotation=90, ha="right", va="top", size=9, **where)
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
     _tidy(axes)
+    return figure
+
+
+def convergence(refinement: Refinement, title: str, scene: Scene) -> Figure:
+    """The last mesh over the state, beside the error on each mesh."""
+    figure = Figure(figsize=(11.0, 4.9), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[1.35, 1])
+    if scene.graph is None:
+        draw(left, scene, scale := colour_scale([scene]))
+        figure.colorbar(scale, ax=left, label=scene.quantity, shrink=0.8)
+        left.set_xlabel(scene.note, fontsize=8, color="0.35")
+    else:
+        left.plot(scene.graph[:, 0], scene.graph[:, 1:])
+        left.vlines(scene.cells, 0, 0.05, transform=left.get_xaxis_transform(), color=INK, lw=0.6)
+        left.set(xlabel="x", xmargin=0)
+    left.set_title(title, fontsize=11)
+    unknowns, errors = np.transpose(
+        [(step.unknowns, abs(step.error)) for step in refinement.history]
+    )
+    right.plot(unknowns, errors, "o-", color=ACCENT)
+    right.set(xscale="log", yscale="log" if np.any(errors > 0) else "linear")
+    right.set(xlabel="unknowns", ylabel=f"estimated error of the {refinement.quantity}")
+    right.set_title(
+        f"{refinement.history[-1].value:.8g}, error {refinement.error:.1e}", fontsize=11
+    )
+    _tidy(right)
     return figure
 
 

@@ -49,11 +49,16 @@ def draw(axes: Any, scene: Scene, scale: Any) -> None:
         axes.imshow(_layer((0.1, 0.15, 0.2), scene.behind), **place)
     if scene.image is not None:
         axes.imshow(scene.image, cmap=scale.cmap, norm=scale.norm, **place)
+    if scene.cells is not None:
+        axes.imshow(_layer((0.0, 0.0, 0.0), 0.6 * _edges(scene.cells)), **place)
     if scene.light is not None:
         axes.imshow(_layer((0.0, 0.0, 0.0), 0.9 * np.nan_to_num(1 - scene.light)), **place)
     if scene.shell is not None:
         colour = np.nan_to_num(scene.shell)[..., None] * (0.5, 0.95, 0.55)
-        axes.imshow(_layer(colour, 0.75 * np.isfinite(scene.shell)), **place)
+        axes.imshow(
+            _layer(colour, (0.75 if scene.cells is None else 0.3) * np.isfinite(scene.shell)),
+            **place,
+        )
     if scene.before is not None:
         axes.imshow(_layer((0.1, 0.15, 0.2), scene.before), **place)
     if scene.outline is not None:
@@ -173,6 +178,12 @@ def _curves(axes: Any, scenes: dict[str, Scene]) -> list[Any]:
 def _level(scene: Scene) -> str:
     digits = 2 - int(np.floor(np.log10(scene.limits[1] - scene.limits[0])))
     return f"{round(scene.level, digits) + 0.0:g}"
+
+
+def _edges(cells: Array) -> Array:
+    """The pixels whose neighbour is in another cell."""
+    steps = (np.diff(cells, axis=k, append=np.nan) for k in (0, 1))
+    return np.any([np.nan_to_num(step) != 0 for step in steps], axis=0)
 
 
 def _layer(colour: Any, opacity: Array) -> Array:

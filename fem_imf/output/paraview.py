@@ -12,10 +12,11 @@ from dolfinx import fem, io
 from fem_imf.errors import InputError
 from fem_imf.interrupts import deferring
 from fem_imf.output.files import FileName, as_path
-from fem_imf.output.sampling import as_field, as_fields, nodal_values, subfields
+from fem_imf.output.sampling import as_field, as_fields, nodal_values
 from fem_imf.output.staging import write_bp, write_pvd
 from fem_imf.parallel import Array, Comm, together
-from fem_imf.results import Branch, Landscape, State, Transition
+from fem_imf.problem.components import subfields
+from fem_imf.results import Branch, Landscape, Refinement, State, Transition
 
 type Frame = tuple[float, dict[str, Any]]
 
@@ -53,6 +54,7 @@ def export(result: Any, path: FileName) -> Path:
 
 
 def _frames(result: Any) -> list[Frame]:
+    result = result.result if isinstance(result, Refinement) else result
     if isinstance(result, Transition):
         return _series(result.path.distances, result.path.fields)
     if isinstance(result, Branch):

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from fem_imf.errors import InputError
 from fem_imf.output.files import FileName, as_path, replacing
-from fem_imf.output.sampling import as_field, as_fields, subfields
+from fem_imf.output.sampling import as_field, as_fields
 from fem_imf.output.scenes import Scene, scene_of
 from fem_imf.parallel import together
-from fem_imf.results import Branch, Landscape, State, Transition
+from fem_imf.problem.components import subfields
+from fem_imf.results import Branch, Landscape, Refinement, State, Transition
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,7 +23,8 @@ def plot(result: Any, path: FileName | None = None) -> "Figure | None":
 
     Args:
         result: A `State` or a `Function`; a dict of title to either, for panels on a common
-            scale (a state's modes keep their own); a `Transition`, a `Landscape` or a `Branch`.
+            scale (a state's modes keep their own); a `Transition`, a `Landscape`, a `Branch` or a
+            `Refinement`.
         path: A file to write, in the format that its suffix names, such as ".png" or ".pdf".
             With no suffix, ".png" is added. Missing folders are made.
 
@@ -41,13 +43,16 @@ def plot(result: Any, path: FileName | None = None) -> "Figure | None":
     with together(comm):
         target = None if path is None or comm.rank else _target(path)
     pixels = 200 if isinstance(result, Landscape) else 800 if len(fields) == 1 else 520
+    pixels = 1000 if (meshed := isinstance(result, Refinement)) else pixels
     shown = {} if isinstance(result, Branch) else fields
     scenes: dict[str, Scene] = {}
     for title, field in shown.items():
         parts = subfields(field)
-        for k, part in enumerate(parts[:1] if isinstance(result, Landscape) else parts):
+        for k, part in enumerate(
+            parts[:1] if isinstance(result, Landscape | Refinement) else parts
+        ):
             label = f"{title}{title and ', '}field {k}" if len(parts) > 1 else title
-            scenes[label] = scene_of(part, pixels)
+            scenes[label] = scene_of(part, pixels, meshed=meshed)
             scenes[label].subspace = k
     with together(comm):
         if comm.rank == 0:
@@ -60,6 +65,8 @@ def plot(result: Any, path: FileName | None = None) -> "Figure | None":
 
 
 def _fields(result: Any) -> dict[str, Any]:
+    if isinstance(result, Refinement):
+        result = result.result.saddle if isinstance(result.result, Transition) else result.result
     if isinstance(result, Mapping):
         return as_fields(result)
     if isinstance(result, State):
@@ -92,6 +99,8 @@ def _figure(result: Any, scenes: dict[str, Scene]) -> "Figure":
 
     if isinstance(result, Branch):
         return charts.diagram(result)
+    if isinstance(result, Refinement):
+        return charts.convergence(result, *next(iter(scenes.items())))
     if isinstance(result, Transition):
         return charts.profile(result, list(scenes.values()))
     if isinstance(result, Landscape):

@@ -44,16 +44,6 @@ def as_field(value: Any) -> Any:
     return field
 
 
-def subfields(field: Any) -> list[Any]:
-    """A copy of each field of a mixed `Function`, under its name; or any other by itself."""
-    if not field.function_space.ufl_element().is_mixed:
-        return [field]
-    parts = [part.collapse() for part in field.split()]
-    for part in parts:
-        part.name = field.name
-    return parts
-
-
 def as_fields(named: Mapping[Any, Any]) -> dict[str, Any]:
     """The `Function` under each name of a user's dict."""
     if not named:

@@ -38,6 +38,7 @@ class Scene:
         wire: The segments of a curve, and the quantity on each.
         glyphs: Rows (x, y, dx, dy) of arrows or directors.
         note: Where a solid was cut.
+        cells: The mesh, if it is to be drawn: a cell's number at each pixel, or in 1D the vertices.
         subspace: Which field of a mixed space it is.
     """
 
@@ -57,6 +58,7 @@ class Scene:
     wire: tuple[Array, Array] | None = None
     glyphs: Array = field(default_factory=lambda: np.empty((0, 4)))
     note: str = ""
+    cells: Array | None = None
     subspace: int = 0
 
     @property
@@ -67,7 +69,7 @@ class Scene:
         return float(np.clip(self.camera.size[1] / self.camera.size[0], 1 / 6, 6))
 
 
-def scene_of(function: Any, pixels: int) -> Scene:
+def scene_of(function: Any, pixels: int, *, meshed: bool = False) -> Scene:
     """Look at a `Function`, with `pixels` along the longer side of the picture."""
     mesh = function.function_space.mesh
     with np.errstate(invalid="ignore", over="ignore"):  # values that are not finite stay blank
@@ -80,6 +82,8 @@ def scene_of(function: Any, pixels: int) -> Scene:
             view.surface()
         else:
             view.solid()
+        if meshed:
+            view.add_cells()
     return view.scene
 
 
@@ -186,6 +190,23 @@ class _View:
             triangles = section(self.sample, self.heights - scene.level)[0]
             lit, nearness = camera.shoot(triangles, self._lighting(triangles))
             scene.shell = np.where(nearness > depth, lit[..., 0], np.nan)
+
+    def add_cells(self) -> None:
+        """The mesh, wherever the field is shown."""
+        topology, sample, scene = self.mesh.topology, self.sample, self.scene
+        index_map = topology.index_map(topology.dim)
+        if self.mesh.geometry.dim == 1:
+            scene.cells = _gathered(self.comm, self.mesh.geometry.x[:, 0])
+        elif topology.dim > 1:
+            numbers = np.arange(*index_map.local_range, dtype=float)
+            numbers = np.repeat(numbers, len(sample.points) // max(len(numbers), 1))[:, None]
+            pieces = sample.points[sample.simplices], numbers[sample.simplices]
+            if topology.dim == 3:
+                axis, place = self._cut()
+                pieces = section(
+                    Sample(sample.points, numbers, sample.simplices), sample.points[:, axis] - place
+                )
+            scene.cells = np.round(scene.camera.shoot(*pieces)[0][..., 0])
 
     def _cut(self) -> tuple[int, float]:
         """The axis and place of a slice: through the middle, unless an extremum is missed."""

@@ -114,7 +114,8 @@ def _states(result: Result) -> Sequence[State]:
     if not isinstance(result, State | Transition | Landscape | Branch):
         raise InputError(
             "save(result, path) takes a State, Transition, Landscape or Branch first, not a "
-            f"{type(result).__name__}. For a Function, save analyze(problem, phi)."
+            f"{type(result).__name__}. For a Function, save analyze(problem, phi), and "
+            "for a Refinement its `result`."
         )
     if isinstance(result, State):
         return [result]

@@ -41,6 +41,17 @@ def is_lagrange(element: Any) -> bool:
     return plain and element.element_family == basix.ElementFamily.P
 
 
+def subfields(field: Any) -> list[Any]:
+    """A copy of each field of a mixed `Function`, under its name; or any other by itself."""
+    mixed, V = field.function_space.ufl_element().is_mixed, field.function_space
+    if not mixed and not V.component():
+        return [field]
+    parts = [part.collapse() for part in (field.split() if mixed else [field])]
+    for part in parts:
+        part.name = field.name
+    return parts
+
+
 def _parts(V: Any) -> list[Any]:
     element = V.ufl_element()
     return list(element.sub_elements) if element.is_mixed else [element]

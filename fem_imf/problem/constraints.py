@@ -1,5 +1,6 @@
 """Periodic pairs and Dirichlet values as one map: all coefficients = P · free ones + a lift."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -15,6 +16,29 @@ from fem_imf.errors import InputError
 from fem_imf.parallel import Array, lasting, refuse_if
 from fem_imf.problem.components import Components, Family
 from fem_imf.problem.periodic import identify, is_translation, periodic_maps
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A Dirichlet condition that the library has made, with the methods of DOLFINx's own.
+
+    Attributes:
+        dofs: The local coefficients.
+        values: Their values, or which entry of `g` each takes.
+        g: The Constant, if there is one.
+    """
+
+    dofs: Array
+    values: Array
+    g: Any
+
+    def dof_indices(self) -> tuple[Array]:
+        """The coefficients."""
+        return (self.dofs,)
+
+    def set(self, local: Array) -> None:
+        """Put the values in their places."""
+        local[self.dofs] = self.values if self.g is None else np.ravel(self.g.value)[self.values]
 
 
 class Constraints:
@@ -115,6 +139,10 @@ class Constraints:
         )
         return self._copies.expand(sums / np.maximum(counts, 1.0))
 
+    def summed(self, local: Array) -> Array:
+        """For each local coefficient, the sum of the shares on all ranks and periodic copies."""
+        return self._copies.expand(self._copies.restrict(local))
+
     def shared_out(self, g: Array) -> Array:
         """Local shares of a gradient on the free coefficients."""
         return self._is_owned * self.free.expand(g / self._multiplicity)
@@ -169,6 +197,8 @@ class Constraints:
 def _checked(V: Any, bcs: Any) -> tuple[Any, ...]:
     bcs = tuple(bcs) if isinstance(bcs, list | tuple) else (bcs,)
     for bc in bcs:
+        if isinstance(bc, Condition):
+            continue
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs must hold results of dolfinx.fem.dirichletbc, not {type(bc)}.")
         if not V._cpp_object.contains(bc.function_space):

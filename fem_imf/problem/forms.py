@@ -174,9 +174,9 @@ def quadrature(form: Any, phi: Unknown, weight: Any, lumped: bool) -> dict[str, 
     It is exact for a quartic potential on affine cells. A rule chosen for each form by itself
     would make the Hessian differ from the derivative of the gradient.
     """
-    if lumped:
-        return {"quadrature_rule": "vertex", "quadrature_degree": 1}
     degree, V = phi.components.degree, phi.function_space
+    if lumped:
+        return _at_nodes(phi.components, V.mesh)
     extra = min(estimate_total_polynomial_degree(ufl.as_ufl(weight)), _MOST_FOR_WEIGHT)
     estimate = estimate_total_polynomial_degree(expand_derivatives(form))
     curved = V.mesh.ufl_domain().ufl_coordinate_element().degree - 1
@@ -184,6 +184,20 @@ def quadrature(form: Any, phi: Unknown, weight: Any, lumped: bool) -> dict[str, 
         "quadrature_degree": int(np.clip(estimate, 2 * degree + extra, 4 * degree + 2 + extra))
         + curved
     }
+
+
+def _at_nodes(components: Components, mesh: Any) -> dict[str, Any]:
+    """The rule whose points are the nodes, which makes M and every local term diagonal."""
+    if components.degree == 1:
+        return {"quadrature_rule": "vertex", "quadrature_degree": 1}
+    element = components.families[0].space.ufl_element().basix_element
+    lobatto = element.degree == 2 or element.lagrange_variant.name.startswith("gll")
+    if mesh.topology.cell_name() not in ("interval", "quadrilateral", "hexahedron") or not lobatto:
+        raise InputError(
+            "lumped=True above degree 1 is Gauss–Lobatto quadrature at the nodes. It needs "
+            "intervals, quadrilaterals or hexahedra, and DOLFINx's default spacing of the nodes."
+        )
+    return {"quadrature_rule": "GLL", "quadrature_degree": 2 * element.degree - 1}
 
 
 def with_rule(form: Any, rule: dict[str, Any]) -> Any:

@@ -16,22 +16,27 @@ from fem_imf.problem.dynamics import MULTIPLIER
 from fem_imf.problem.forms import require_own_mesh
 from fem_imf.problem.point import Point
 from fem_imf.problem.system import System
+from fem_imf.problem.transfer import values_at
 
 _OF_DERIVATIVES = 0.1  # rows whose sum is below this share of their magnitudes hold derivatives
 
 
 def as_point(system: System, guess: Any, name: str = "The guess") -> Point:
     """The field nearest to a `Function`, `State`, callable or number that obeys the constraints."""
-    local = _coefficients(system, getattr(guess, "phi", guess), name)
+    return from_local(system, _coefficients(system, getattr(guess, "phi", guess), name), name=name)
+
+
+def from_local(
+    system: System, local: Array, means: Array | None = None, name: str = "The guess"
+) -> Point:
+    """The same from local coefficients; with these `means`, if the problem has none of its own."""
     refuse_if(
         system.comm,
         not np.isfinite(local[: system.constraints.owned]).all(),
         f"{name} has NaN or infinite values. Give a finite field.",
     )
-    x, fixed = (
-        system.with_means(system.constraints.free_values(local)),
-        system.constraints.any_fixed,
-    )
+    x, fixed = system.constraints.free_values(local), system.constraints.any_fixed
+    x = system.with_means(x if means is None else system.with_means(x, means))
     start = system.prepare(x, local)
     point = Point.nearest(system, x, start)
     if not point.finite and fixed:  # a jump to the Dirichlet values may turn cells inside out
@@ -89,12 +94,10 @@ def _coefficients(system: System, guess: Any, name: str) -> Array:
     if isinstance(guess, fem.Function):
         other = guess.function_space
         same = other.mesh is V.mesh and other.ufl_element() == V.ufl_element()
-        refuse_if(
-            system.comm,
-            not (same and np.array_equal(other.dofmap.list, V.dofmap.list)),
-            f"{name} is a Function from another space than the problem's. Interpolate it onto V.",
-        )
-        return guess.x.array
+        if not system.comm.allreduce(
+            not (same and np.array_equal(other.dofmap.list, V.dofmap.list))
+        ):
+            return guess.x.array
     local, parts = np.zeros(len(components.labels)), components.parts
     if components.mixed and isinstance(guess, list | tuple) and len(guess) == len(parts):
         for i, (part, entry) in enumerate(zip(parts, guess, strict=True)):
@@ -118,7 +121,11 @@ def _values(system: System, guess: Any, parts: Sequence[Part], name: str) -> Any
 
     def of_part(part: Part) -> Array:
         family = system.components.family_of(part.components[0])
-        if isinstance(guess, ufl.core.expr.Expr):
+        if isinstance(guess, fem.Function):
+            if np.prod(guess.ufl_shape) != size:
+                raise InputError(f"{name} has shape {guess.ufl_shape}. It must be {kinds}.")
+            values = values_at(guess, family, name)
+        elif isinstance(guess, ufl.core.expr.Expr):
             if guess.ufl_shape != shape:
                 raise InputError(f"{name} has shape {guess.ufl_shape}. It must be {kinds}.")
             require_own_mesh(unique_pre_traversal(guess), system.V.mesh, name)

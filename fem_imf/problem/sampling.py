@@ -1,14 +1,10 @@
 """The values of a field at any places, on whichever rank they lie, and across periodic sides."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
-
 import numpy as np
 from dolfinx import fem
-from dolfinx import geometry as search
 
-from fem_imf.parallel import Array, ask_nearby, total
+from fem_imf.parallel import Array, total
+from fem_imf.problem.locating import Locator
 from fem_imf.problem.motions import scaled_map
 from fem_imf.problem.system import System
 
@@ -29,28 +25,11 @@ class Sampler:
         )
         entries = np.arange(components.count) if components.mixed else components.parts[0].entries
         self._entries = entries[system.dynamics.moving]
-        mesh, geometry = system.V.mesh, system.geometry
-        cells = np.arange(len(geometry.cells), dtype=np.int32)
-        # DOLFINx's distances have absolute tolerances. Scaling by a power of two is undone exactly.
-        self._zoom = 2.0 ** -np.round(np.log2(geometry.length))
-        with self._zoomed():
-            self._trees: Any = len(cells) and (
-                search.bb_tree(mesh, geometry.tdim, entities=cells),
-                search.create_midpoint_tree(mesh, geometry.tdim, cells),
-            )
-        count = total(system.comm, float(len(cells)))
+        self._locator, geometry = Locator(system.V.mesh), system.geometry
+        count = total(system.comm, float(len(geometry.cells)))
         self.cell_size = (system.plain_volume / count) ** (1 / geometry.tdim) / geometry.length
         maps = [scaled_map(system, matrix) for matrix in system.constraints.periodic.maps]
         self._maps = maps + [np.linalg.inv(matrix) for matrix in maps]
-
-    @contextmanager
-    def _zoomed(self) -> Iterator[None]:
-        vertices = self._system.V.mesh.geometry.x
-        vertices *= self._zoom
-        try:
-            yield
-        finally:
-            vertices /= self._zoom
 
     def __call__(self, nodal: Array, places: Array) -> Array:
         """A row of the fields' values for each place, from those at the nodes. Collective."""
@@ -81,21 +60,12 @@ class Sampler:
         return places
 
     def _look_up(self, places: Array) -> tuple[Array, Array]:
-        system, geometry, V = self._system, self._system.geometry, self._system.V
-
-        def answer(asked: Array) -> tuple[Array, Array]:
-            points = np.zeros((len(asked), 3))
-            points[:, : geometry.gdim] = self._zoom * (geometry.centre + geometry.length * asked)
-            cells = search.compute_closest_entity(*self._trees, V.mesh, points)
-            squares = search.squared_distance(V.mesh, geometry.tdim, cells, points)
-            distances = np.sqrt(squares) / (self._zoom * geometry.length)
-            cells = np.where(distances < self.cell_size, cells, -1).astype(np.int32)
-            values = self._function.eval(points, cells).reshape(len(asked), -1)
-            return distances, values[:, self._entries]
-
-        radii, width = np.full(len(places), self.cell_size), system.space.fields.count
-        with self._zoomed():
-            return ask_nearby(system.comm, geometry.scaled_points, places, radii, answer, width)
+        geometry = self._system.geometry
+        points = geometry.centre + geometry.length * places
+        cells = self._locator(points, self.cell_size * geometry.length)
+        return cells.distances / geometry.length, cells.values(self._function, points)[
+            :, self._entries
+        ]
 
 
 def mapped(matrix: Array, places: Array) -> Array:

@@ -36,7 +36,13 @@ def entities(mesh: Any, form: Any, integral: Any) -> tuple[int, Array]:
             raise InputError(f"A {kind} integral has tags of dimension {data.dim}. Use {dim}.")
         return dim, data.indices[np.isin(data.values, tag)]
     lists = [np.ravel(listed) for number, listed in data if np.isin(number, tag)]
-    found = np.concatenate([np.empty(0, np.int32), *lists]).astype(np.int32)
+    return listed_entities(mesh, kind, np.concatenate([np.empty(0, np.int32), *lists]))
+
+
+def listed_entities(mesh: Any, kind: str, listed: Array) -> tuple[int, Array]:
+    """The same from one of DOLFINx's lists of entities for a kind of integral."""
+    topology, found = mesh.topology, listed.astype(np.int32)
+    dim = topology.dim - _CODIMENSION[kind]
     if kind != "cell":  # (cell, side) pairs
         topology.create_connectivity(topology.dim, dim)
         facets = topology.connectivity(topology.dim, dim)

@@ -63,7 +63,7 @@ class System:
         )
         self.assembler = self._assembler(sum(forms[1:], forms[0]), definition)
         self.total, *held = (Functional(self.assembler, self.phi, form) for form in forms)
-        self.weighted = definition.weight is not None
+        self.weighted = isinstance(definition.weight, ufl.core.expr.Expr)
         #: This rank's share of the integral of each basis function.
         self.weights = self.assembler.weights
         layout = self._layout(forms, vectors)
@@ -85,8 +85,6 @@ class System:
 
     def _assembler(self, form: Any, definition: Definition) -> Assembler:
         constraints, weight = self.constraints, checked_weight(definition.weight, self.V.mesh)
-        if definition.lumped and self.components.degree != 1:
-            raise InputError("lumped=True is vertex quadrature, which needs elements of degree 1.")
         return Assembler(
             self.V,
             quadrature(form, self.phi, weight, definition.lumped),
@@ -165,7 +163,7 @@ class System:
 
     def _require_volume(self) -> None:
         weight = self.assembler.weight
-        if not isinstance(weight, ufl.core.expr.Expr):
+        if not self.weighted:
             return
         negative = self.assembler.compile(ufl.min_value(weight, 0) * ufl.dx(self.V.mesh))
         if not self.assembler.scalar(negative) >= -1e-14 * abs(self.space.volume):
@@ -248,7 +246,7 @@ class System:
     def plain_volume(self) -> float:
         """The measure of the mesh, without the weight."""
         if not self.weighted:
-            return self.space.volume
+            return self.space.volume / self.assembler.weight
         return self.assembler.scalar(self.assembler.compile(1 * ufl.dx(self.V.mesh)))
 
     def blank(self, name: str = "phi") -> Any:

@@ -66,9 +66,10 @@ def follow(
             raise InputError("parameter must be a scalar dolfinx.fem.Constant of the energy.")
         forms = (functional.form for functional in (system.total, *system.manifold.functionals))
         constants = [*system.manifold.values, *(c for form in forms for c in form.constants())]
-        used = any(parameter is constant for constant in constants)
+        used = any(getattr(c, "_cpp_object", None) is parameter._cpp_object for c in constants)
         if any(
-            parameter is term for term in unique_pre_traversal(ufl.as_ufl(system.assembler.weight))
+            getattr(term, "_cpp_object", None) is parameter._cpp_object
+            for term in unique_pre_traversal(ufl.as_ufl(system.assembler.weight))
         ):
             raise InputError(
                 "follow() cannot change a Constant of the weight, which is part of the metric. "

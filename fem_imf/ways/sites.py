@@ -1,7 +1,5 @@
 """The places where a nucleus may form most easily."""
 
-from numbers import Real
-
 from mpi4py import MPI
 
 import numpy as np
@@ -54,8 +52,6 @@ def wall_density(system: System) -> Array:
 def volume_element(system: System) -> Array:
     """The problem's weight at the nodes, beside its largest value."""
     weight, space = system.assembler.weight, system.components.families[0].space
-    if isinstance(weight, Real):
-        return np.ones(len(system.geometry.points))
     values = np.nan_to_num(abs(at_nodes(weight, space)[0]), posinf=0)
     return values / (peak(system.comm, values) or 1.0)
 

@@ -1,0 +1,126 @@
+"""Finds the cells that hold some places, on whichever rank they are, and asks about them there."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import geometry as search
+
+from fem_imf.parallel import Array, ask_nearby, total
+
+#: Maps local cells, and a place in or near each, to a row of numbers for each.
+type Answer = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """For each of some places, the nearest cell of a mesh.
+
+    Attributes:
+        mesh: The mesh.
+        ranks: The rank that has the cell; -1 if none is near.
+        numbers: Its local number there.
+        distances: How far the place is from it.
+        sizes: Its longest side along an axis.
+    """
+
+    mesh: Any
+    ranks: Array
+    numbers: Array
+    distances: Array
+    sizes: Array
+
+    def __getitem__(self, which: Any) -> "Cells":
+        return Cells(
+            self.mesh, *(a[which] for a in (self.ranks, self.numbers, self.distances, self.sizes))
+        )
+
+    def ask(self, points: Array, answer: Answer, width: int) -> Array:
+        """The answer for a point in each cell, or zeros where there is no cell. Collective."""
+        comm, rows = self.mesh.comm, np.zeros((len(points), width))
+        asked = [np.flatnonzero(self.ranks == rank) for rank in range(comm.size)]
+        received = comm.alltoall([(self.numbers[which], points[which]) for which in asked])
+        answers = [answer(cells, at) if len(cells) else rows[:0] for cells, at in received]
+        for which, found in zip(asked, comm.alltoall(answers), strict=True):
+            rows[which] = found.reshape(len(which), width)
+        return rows
+
+    def values(self, function: Any, points: Array) -> Array:
+        """A row of a `Function`'s flattened value at a point in each cell. Collective."""
+        width = int(np.prod(function.ufl_shape))
+        return self.ask(points, lambda cells, at: function.eval(in_3d(at), cells), width)
+
+
+def in_3d(points: Array) -> Array:
+    """Rows of coordinates, padded with zeros."""
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
+
+
+def corners(mesh: Any) -> Array:
+    """The geometry's nodes of each local cell, ghosts included, as (cells, nodes, gdim)."""
+    return mesh.geometry.x[mesh.geometry.dofmaps[0], : mesh.geometry.dim]
+
+
+class Locator:
+    """Searches one mesh. Every method is collective."""
+
+    def __init__(self, mesh: Any) -> None:
+        self.mesh, self._tdim = mesh, mesh.topology.dim
+        cells = np.arange(mesh.topology.index_map(self._tdim).size_local, dtype=np.int32)
+        self._sizes = np.ptp(corners(mesh)[cells], axis=1).max(axis=1)
+        #: The size of the largest cell.
+        self.largest = float(total(mesh.comm, self._sizes.max(initial=0.0), MPI.MAX))
+        # DOLFINx's distances have absolute tolerances. Scaling by a power of two is undone exactly.
+        self._zoom = 2.0 ** -np.round(np.log2(self.largest))
+        with self._zoomed():
+            self._trees: Any = len(cells) and (
+                search.bb_tree(mesh, self._tdim, entities=cells),
+                search.create_midpoint_tree(mesh, self._tdim, cells),
+            )
+
+    @contextmanager
+    def _zoomed(self) -> Iterator[None]:
+        vertices = self.mesh.geometry.x
+        vertices *= self._zoom
+        try:
+            yield
+        finally:
+            vertices /= self._zoom
+
+    def __call__(self, points: Array, reach: float) -> Cells:
+        """The nearest cell to each point, if there is one within `reach`."""
+        mesh, comm = self.mesh, self.mesh.comm
+
+        def answer(asked: Array) -> tuple[Array, Array]:
+            if not self._trees:
+                return np.full(len(asked), np.inf), np.zeros((len(asked), 3))
+            places = self._zoom * in_3d(asked)
+            with self._zoomed():
+                cells = search.compute_closest_entity(*self._trees, mesh, places)
+                squares = search.squared_distance(mesh, self._tdim, cells, places)
+            rows = np.column_stack([np.full(len(cells), comm.rank), cells, self._sizes[cells]])
+            return np.sqrt(squares) / self._zoom, rows
+
+        vertices, radii = mesh.geometry.x[:, : points.shape[1]], np.full(len(points), reach)
+        distances, rows = ask_nearby(comm, vertices, points, radii, answer, 3)
+        ranks = np.where(distances < reach, rows[:, 0], -1).astype(int)
+        return Cells(mesh, ranks, rows[:, 1].astype(np.int32), distances, rows[:, 2])
+
+
+def ancestors(coarse: Any, fine: Any) -> Cells:
+    """For each local cell of a mesh, ghosts included, the cell of a coarser one that holds it."""
+    middles = corners(fine).mean(axis=1)
+    if fine is coarse:
+        count = len(middles)
+        return Cells(
+            coarse,
+            np.full(count, coarse.comm.rank),
+            np.arange(count, dtype=np.int32),
+            *np.zeros((2, count)),
+        )
+    locator = Locator(coarse)
+    return locator(middles, 1e-6 * locator.largest)

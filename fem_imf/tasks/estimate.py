@@ -1,0 +1,212 @@
+"""`estimate_error`: how far the mesh has moved an energy or a barrier.
+
+A state is carried into the next degree and converged there. The difference of the energies is the
+estimate, and the force that moved it says where the mesh is too coarse.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_imf.algebra.inverse import Factors, Inverse, Restricted
+from fem_imf.algebra.shifted import invert
+from fem_imf.algebra.sparse import each
+from fem_imf.errors import ConvergenceError, InputError, warn
+from fem_imf.methods.accelerated import Accelerated
+from fem_imf.parallel import Array, dot, peak, total
+from fem_imf.problem.guesses import from_local
+from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem, working_on
+from fem_imf.problem.transfer import carried
+from fem_imf.problem.transplant import Transplant
+from fem_imf.results import State, Transition
+from fem_imf.tasks.given import given_state
+from fem_imf.tasks.search import CriticalPoint, Search, Settings
+
+_ENOUGH = 0.01  # the share of the difference that Newton's method may leave
+_RADIUS, _MOST_STEPS, _MOST_HALVINGS = 0.5, 12, 4  # of its steps; the first is in extents
+_KEPT = 0.05  # a step shorter than this, in extents, leaves the Hessian as it was
+_SINGULAR = 0.3  # the share of the error around one node that suggests a corner's singularity
+_MOST_RAISED = 3
+#: Solves in the higher degree need few digits.
+_ROUGH = {"krylov_ksp_rtol": 1e-3}
+
+
+def estimate_error(problem: Problem, result: Any) -> float:
+    """The signed error, computed less true, of a `State`'s energy or a `Transition`'s barrier.
+
+    It is within about a quarter of itself once the error is below 2%. It cannot see that a polygon
+    stands for a curved boundary, or that data were interpolated on this mesh.
+
+    Raises:
+        ConvergenceError: The state does not exist in the next degree, as if the mesh had made it.
+    """
+    with working_on(problem):
+        states = deciding(problem, result)
+        estimate = Estimator(problem, Transplant(problem, problem.V.mesh), 0)(states, careful=True)
+    if estimate.rough:
+        warn(
+            "The state changes greatly in the next degree, so this estimate is rough, and "
+            "the mesh may have made the state. refine() follows it to a finer mesh."
+        )
+    return estimate.error
+
+
+def deciding(problem: Problem, result: Any) -> list[CriticalPoint]:
+    """The states that a result's figure rests on: itself, or the start and every saddle."""
+    if isinstance(result, Transition):
+        states: Sequence[Any] = [result.chain[0], *result.chain[1::2]]
+    elif isinstance(result, State):
+        states = [result]
+    else:
+        raise InputError(f"result must be a State or a Transition, not {type(result).__name__}.")
+    return [given_state(problem, s, "The result", s.index if s.converged else None) for s in states]
+
+
+def figure(energies: Sequence[float]) -> float:
+    """The energy, or the barrier, from the energies of the `deciding` states."""
+    return energies[0] if len(energies) == 1 else max(energies[1:]) - energies[0]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What the higher degree says of some states.
+
+    Attributes:
+        error: That of their `figure`.
+        parts: The sum of the magnitudes of their own errors.
+        indicators: Each owned cell's part in those.
+        fields: Each state in the higher degree, as a `Function`.
+        rough: Whether one of them moved too far for its error to be trusted.
+    """
+
+    error: float
+    parts: float
+    indicators: Array
+    fields: list[Any]
+    rough: bool
+
+
+class Estimator:
+    """Estimates errors in a problem, which is a `Transplant`'s with its degrees `raised`."""
+
+    def __init__(self, problem: Problem, transplant: Transplant, raised: int) -> None:
+        self._problem, self._transplant, self._raised = problem, transplant, raised
+
+    def __call__(self, states: Sequence[CriticalPoint], *, careful: bool) -> Estimate:
+        """With `careful`, a singularity gets a degree that is higher still."""
+        estimate = self._in_degree(states, 1)
+        return self.reconsidered(states, estimate) if careful else estimate
+
+    def reconsidered(self, states: Sequence[CriticalPoint], estimate: Estimate) -> Estimate:
+        """At a singular corner, only twice the degree removes most of the error."""
+        system = self._problem.system
+        more, cells = min(system.components.degree, _MOST_RAISED), system.geometry.cells
+        around = np.zeros(len(system.geometry.points))
+        np.add.at(around, cells, estimate.indicators[:, None])
+        share = peak(
+            system.comm,
+            system.constraints.summed(
+                system.components.local(
+                    np.outer(around, np.ones(system.components.count)), dual=True
+                )
+            )[system.components.families[0].table[:, 0]],
+        )
+        if more == 1 or not share > _SINGULAR * total(system.comm, estimate.indicators.sum()):
+            return estimate
+        return self._in_degree(states, more)
+
+    def _in_degree(self, states: Sequence[CriticalPoint], more: int) -> Estimate:
+        higher = self._transplant.problem(self._raised + more, **_ROUGH)
+        fields, energies, rough = [], [], False
+        indicators = np.zeros(len(self._problem.system.geometry.cells))
+        with working_on(higher) as system:
+            for found in states:
+                higher.refresh()
+                local = carried(found.state.phi, system.components)
+                start = from_local(system, local)
+                end = _converged(higher, start, found)
+                fields.append(end.function())
+                energies.append(end.energy)
+                indicators += self._indicators(start, local, end)
+                rough |= start.fraction(end.x - start.x, start.scale) > _RADIUS
+        own = [found.state.energy for found in states]
+        parts = float(np.sum(abs(np.subtract(own, energies))))
+        return Estimate(figure(own) - figure(energies), parts, indicators, fields, rough)
+
+    def _indicators(self, start: Point, local: Array, end: Point) -> Array:
+        """The force times the part of the change that the lower degree lacks, cell by cell."""
+        system, lower = start.system, self._problem.system
+        change = system.function(end.local - local)
+        held = lower.function(carried(change, lower.components))
+        surplus = change.x.array - carried(held, system.components)
+        forces = system.constraints.shared_out(start.gradient)
+        if start.start is not None:
+            raw = system.local_gradient(None, local=local) * ~system.constraints.fixed
+            forces += raw * (system.space.layout.fields.labels < 0)
+        work = system.constraints.summed(forces) * surplus
+        indicators = np.zeros(len(system.geometry.cells))
+        for family in system.components.families:
+            cells, table = family.geometry.cells, family.table
+            copies = np.zeros(len(work))
+            copies[table] = np.bincount(cells.ravel(), minlength=len(table))[:, None]
+            indicators += abs(
+                (work / system.constraints.summed(copies))[table[cells]].sum(axis=1)
+            ).sum(axis=1)
+        return indicators
+
+
+def _converged(problem: Problem, start: Point, found: CriticalPoint) -> Point:
+    """A state in another space, to a small share of the change of its energy."""
+    if (end := _by_newton(problem, start, found.state.energy)) is not None:
+        return end
+    try:
+        return (
+            Search(problem, Settings(found.state.index, Accelerated(restarts=0), max_cycles=30))
+            .run(start)
+            .point
+        )
+    except ConvergenceError as error:
+        raise ConvergenceError(
+            "The state was lost in the next degree, so the mesh may have made it. Search again on "
+            f"a finer mesh. {error}",
+            found.state,
+        ) from None
+
+
+def _by_newton(problem: Problem, point: Point, before: float) -> Point | None:
+    comm, scale, size = point.system.comm, point.scale, np.inf
+    rows = each(scale.metric, problem.symmetries.generators(point, scale))
+    with Factors() as factors:
+        for _ in range(_MOST_STEPS):
+            try:
+                if size > _KEPT:
+                    whole = factors.renew(
+                        "newton",
+                        lambda at=point: invert(at.hessian, at.hessian.resolution, scale.metric),
+                    )  # type: ignore[misc]
+                inverse: Inverse = Restricted(comm, point.tangent.adopt_inverse(whole), rows)
+                step = -inverse(point.gradient)
+                # The terms of a saddle's gain have both signs, and must not pass by cancelling.
+                gain = dot(comm, abs(step), abs(point.gradient)) / 2
+                size, last = point.fraction(step, scale), size
+                if gain <= _ENOUGH * abs(before - point.energy) or not scale.error(point.gradient):
+                    return point.moved(step) if size < _KEPT else point
+                size = np.inf if size > last / 2 and size < _KEPT else size
+                if (point := _damped(point, step, inverse, scale)) is None:  # type: ignore[assignment]
+                    return None
+            except ConvergenceError:
+                return None
+    return None
+
+
+def _damped(point: Point, step: Array, inverse: Inverse, scale: Any) -> Point | None:
+    """Deuflhard's test: the next step, by the same matrix, must be shorter."""
+    size = point.fraction(step, scale)
+    for halvings in range(_MOST_HALVINGS):
+        trial = point.moved_within(min(1.0, _RADIUS / size) / 2**halvings * step)
+        if trial.finite and (size < _KEPT or point.fraction(inverse(trial.gradient), scale) < size):
+            return trial
+    return None
