@@ -11,6 +11,7 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import adaptive
 import lowest
 import peers
 import robustness
@@ -23,6 +24,7 @@ BENCHMARKS = {
     "dimer": peers.dimer,
     "newton": peers.newton,
     "refinement": scaling.refinement,
+    "adaptive": adaptive.run,
     "million": scaling.million,
     "conserved": scaling.conserved,
     "ranks": scaling.ranks,

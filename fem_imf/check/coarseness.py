@@ -1,16 +1,16 @@
 """Whether a mesh is plainly too coarse for a field. It takes two products, and no solve.
 
 Kφ is zero where a field is linear, and at a step it is as large as the step allows. So
-(Kφ)ᵀ diag(K)⁻¹ Kφ over φᵀKφ tells how much of the field's slope is on the scale of the nodes. For a
-wave it is about (kh)²/2.
+(Kφ)ᵀ diag(K)⁻¹ Kφ over φᵀKφ tells how much of the field's slope is on the scale of the nodes. Times the
+dimension, it is about (kh)²/2 for a wave.
 """
 
 import numpy as np
 
 from fem_imf.problem.point import Point
 
-#: Above this the error of an interface's energy is some percent.
-COARSE = 0.42
+#: Above this, an interface has under three nodes across it, and its energy is off by some percent.
+COARSE = 1 / 3
 _FLAT = 0.05  # a field that varies by less, in amplitudes, has nothing to resolve
 _STIFF = 20.0  # nodes that are this much stiffer than the typical one hold a true kink
 
@@ -34,4 +34,4 @@ def coarseness(point: Point) -> float:
         bends**2 / diagonal * (ordinary & (layout.free.largest(on_wall) == 0))
     )
     varying = (point.variations > _FLAT * scale.amplitudes) & (slopes > 0)
-    return float(np.max(squares[varying] / slopes[varying], initial=0.0))
+    return layout.dimension * float(np.max(squares[varying] / slopes[varying], initial=0.0))
