@@ -39,17 +39,15 @@ def compare(dimension, first, uniform, accuracy):
         problem, saddle, exact = nucleus(dimension, first)
         refined = imf.refine(problem, saddle, atol=tolerance * barrier, verbose=False)
     ours, error = time.perf_counter() - start, (refined.result.energy - exact) / barrier
-    print(
-        f"{dimension}D adapted: {refined.history[-1].unknowns} unknowns, error {error:.1e}, {ours:.1f} s"
-    )
+    size = refined.history[-1].unknowns
+    print(f"{dimension}D adapted: {size} unknowns, error {error:.1e}, {ours:.1f} s")
     start = time.perf_counter()
     problem, saddle, exact = nucleus(dimension, uniform)
     theirs, error = time.perf_counter() - start, (saddle.energy - exact) / barrier
     size, more = problem.V.dofmap.index_map.size_global, (error / accuracy) ** (dimension / 4)
     print(f"{dimension}D uniform: {size} unknowns, error {error:.1e}, {theirs:.1f} s")
-    print(
-        f"  for {accuracy:g}: {more * size:.0f} unknowns, {more * theirs:.0f} s, {more * theirs / ours:.1f} times ours"
-    )
+    size, theirs = more * size, more * theirs
+    print(f"  for {accuracy:g}: {size:.0f} unknowns, {theirs:.0f} s, ratio {theirs / ours:.1f}")
 
 
 def run(quick):

@@ -166,3 +166,10 @@ def test_landscape_demo(tmp_path):
 def test_demos_that_have_a_theory(tmp_path, name, theory, rel):
     text = demo(name, tmp_path)
     assert numbers("barrier", text) == pytest.approx(numbers(theory, text), rel=rel)
+
+
+@pytest.mark.slow
+def test_wall_nucleus_demo(tmp_path):
+    """At a radius of eight widths, classical theory is some 5% too high."""
+    text = demo("wall_nucleus", tmp_path, ranks=2)
+    assert numbers("barrier", text) == pytest.approx(numbers("theory", text), rel=0.06)

@@ -1,8 +1,8 @@
 """Whether a mesh is plainly too coarse for a field. It takes two products, and no solve.
 
 Kφ is zero where a field is linear, and at a step it is as large as the step allows. So
-(Kφ)ᵀ diag(K)⁻¹ Kφ over φᵀKφ tells how much of the field's slope is on the scale of the nodes. Times the
-dimension, it is about (kh)²/2 for a wave.
+(Kφ)ᵀ diag(K)⁻¹ Kφ over φᵀKφ tells how much of the field's slope is on the scale of the nodes.
+Times the dimension, it is about (kh)²/2 for a wave.
 """
 
 import numpy as np

@@ -58,15 +58,17 @@ class Transplant:
         degree = self._system.components.degree
 
         def carry(functional: Energy) -> Energy:
-            if not callable(functional):
-                return functional
             return lambda phi: self._carried(functional(self._system.phi), phi, 1 + raised / degree)
 
         energy = carry(definition.energy)
         if isinstance(definition.energy, SplitEnergy):
-            names = "contractive", "expansive", "stabilizer"
             splittings = [
-                replace(splitting, **{name: carry(getattr(splitting, name)) for name in names})
+                replace(
+                    splitting,
+                    contractive=carry(splitting.contractive),
+                    expansive=carry(splitting.expansive),
+                    stabilizer=splitting.stabilizer and carry(splitting.stabilizer),
+                )
                 for splitting in definition.energy.splittings
             ]
             energy = SplitEnergy(energy, splittings)

@@ -6,6 +6,7 @@ estimate, and the force that moved it says where the mesh is too coarse.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -183,10 +184,10 @@ def _by_newton(problem: Problem, point: Point, before: float) -> Point | None:
         for _ in range(_MOST_STEPS):
             try:
                 if size > _KEPT:
+                    hessian = point.hessian
                     whole = factors.renew(
-                        "newton",
-                        lambda at=point: invert(at.hessian, at.hessian.resolution, scale.metric),
-                    )  # type: ignore[misc]
+                        "newton", partial(invert, hessian, hessian.resolution, scale.metric)
+                    )
                 inverse: Inverse = Restricted(comm, point.tangent.adopt_inverse(whole), rows)
                 step = -inverse(point.gradient)
                 # The terms of a saddle's gain have both signs, and must not pass by cancelling.
