@@ -41,12 +41,12 @@ class _Cycle:
 def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> Solver:
     """One V-cycle for K + θM. The last hierarchy is used again if it is close enough."""
     space, layout = operator.space, operator.space.layout
-    pattern, labels, spread = layout.pattern, layout.fields.labels, layout.fields.spread
-    on_diagonal = pattern.rows == pattern.columns
+    pattern, spread = layout.pattern, layout.fields.spread
+    on_diagonal = pattern.on_diagonal
     values = -abs(operator.sparse) / layout.by_entry(a)
     values[on_diagonal] = 0.0
     if layout.fields.count > 1:
-        values[labels[pattern.rows] != labels[pattern.columns]] = 0.0
+        values[~layout.within_fields] = 0.0
     lumped = layout.row_sums(layout.mass * on_diagonal)
     lumped *= space.volume / layout.fields.sums(lumped)[0]
     response = abs(layout.row_sums(operator.sparse)) / spread(a)

@@ -9,11 +9,13 @@ from fem_imf.algebra.followers import Elimination
 from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Matrix
+from fem_imf.algebra.symbol import Symbol
 from fem_imf.algebra.tangent import Tangent
 from fem_imf.parallel import Array, dot
 
 #: Local matrix values, or a number for that multiple of the mass matrix.
 type Block = Array | float
+_PRODUCT = 1e3  # a product needs fewer digits of its solves than a gradient does
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,7 @@ class Operator:
             u = -space.solve_mass(space.stiffness(x))
             y += cross.transposed(u) - space.stiffness(space.solve_mass(cross(x) + bending(u)))
         elif self.bending:
-            y += self.bending * space.stiffness(space.solve_mass(space.stiffness(x)))
+            y += self.bending * space.stiffness(space.solve_mass(space.stiffness(x), _PRODUCT))
         if np.any(self.long_range):
             y += space.fields.spread(self.long_ranges) * space.inverse_laplacian(x)
         return y
@@ -143,16 +145,26 @@ class Operator:
         )
 
     @cached_property
-    def potential(self) -> Array:
-        """The size in each row of the terms that hold no derivative: the response to a constant."""
+    def response(self) -> Array:
+        """In each row, the terms that hold no derivative: the response to a constant."""
         layout = self.space.layout
-        return abs(layout.free.restrict(layout.row_sums(self.local)))
+        return layout.free.restrict(layout.row_sums(self.local))
+
+    @property
+    def potential(self) -> Array:
+        """Their size."""
+        return abs(self.response)
+
+    @cached_property
+    def symbol(self) -> Symbol:
+        """The closest operator with constant coefficients."""
+        return Symbol.of(self)
 
     @property
     def gradient_coefficients(self) -> Array:
         """In each row, how the entries off the diagonal compare with those of K."""
         layout = self.space.layout
-        apart = layout.pattern.rows != layout.pattern.columns
+        apart = ~layout.pattern.on_diagonal
         own, plain = (
             layout.free.restrict(layout.row_sums(abs(values) * apart))
             for values in (self.sparse, layout.stiffness)

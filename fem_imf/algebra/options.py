@@ -42,6 +42,12 @@ class Options:
         database = PETSc.Options(self.prefix)
         wanted = {role + key: value for key, value in defaults.items()} | self.given
         wanted = {key: value for key, value in wanted.items() if not database.hasName(key)}
+        if self.get("pc_type") == "box":  # which PETSc does not know
+            forced = (
+                {"pc_type": defaults.get("pc_type", "none"), **(forced or {})}
+                if not role
+                else forced
+            )
         wanted |= {role + key: value for key, value in (forced or {}).items()}
         found = {key: database.getString(key) for key in wanted if database.hasName(key)}
         for key, value in wanted.items():

@@ -4,11 +4,13 @@ All inverses here act on the variations that the operator allows.
 """
 
 from fem_imf.algebra.direct import DirectInverse
+from fem_imf.algebra.fast import FastInverse, suits_box
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.iterative import BlockPreconditioner, KrylovInverse
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.solvers import SingularError
+from fem_imf.algebra.space import Space
 from fem_imf.errors import ConvergenceError
 
 _MOST_SHIFTS = 30
@@ -27,11 +29,25 @@ def factorize(operator: Operator, shift: float, metric: Metric) -> Inverse:
 
 def approximate(operator: Operator, shift: float, metric: Metric) -> Inverse:
     """A positive definite stand-in for (operator + shift · G)⁻¹, with no factorisation."""
-    return operator.allowed.restrict_roughly(BlockPreconditioner(operator, shift, metric))
+    kind = FastInverse if suits_box(operator) else BlockPreconditioner
+    return operator.allowed.restrict_roughly(kind(operator, shift, metric))
+
+
+def factorizes(operator: Operator) -> bool:
+    """Whether a search should precondition by factorisations of an operator."""
+    return operator.space.direct and not suits_box(operator)
+
+
+def smoother(space: Space, wave: float) -> Inverse:
+    """About (K + wave · M)⁻¹, on the variations that conserve mass."""
+    operator = Operator(space, space.layout.stiffness)
+    return (approximate if space.box else invert)(operator, wave, Metric.balanced(operator))
 
 
 def invert(operator: Operator, shift: float, metric: Metric) -> Inverse:
     """(operator + shift · G)⁻¹, by the path that suits the problem's size."""
+    if suits_box(operator) and (fast := FastInverse(operator, shift, metric)).exact:
+        return operator.allowed.restrict(fast)
     if operator.space.direct:
         return factorize(operator, shift, metric)
     inverse = KrylovInverse(metric.added_to(operator, shift), approximate(operator, shift, metric))
@@ -43,7 +59,7 @@ def convexify(operator: Operator, shift: float, metric: Metric) -> tuple[Inverse
 
     With a factorisation, s grows until the inertia shows the sum to be positive definite.
     """
-    if not operator.space.direct:
+    if not factorizes(operator):
         return approximate(operator, shift * metric.conserved.any(), metric), shift
     for attempt in range(_MOST_SHIFTS):
         inverse = factorize(operator, shift, metric)

@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from fem_imf.algebra.box import Box
+from fem_imf.algebra.costs import Shape
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.options import Options
 from fem_imf.algebra.solvers import MULTIGRID, Factorization, Solver, guard_inertia
 from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, allocate
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, dot
-
-#: The most unknowns that are solved directly by default, by the dimension of the cells.
-DIRECT_LIMIT = {1: np.inf, 2: 1_000_000, 3: 40_000}
+from fem_imf.parallel import Array, dot, total
 
 
 @dataclass
@@ -55,6 +54,7 @@ class Layout:
         dimension: The dimension of the cells.
         length: The size of the domain.
         fourth_order: Whether the energy holds a Laplacian.
+        shape: What the cost of a factorisation depends on.
     """
 
     pattern: Pattern
@@ -70,6 +70,7 @@ class Layout:
     dimension: int
     length: float
     fourth_order: bool
+    shape: Shape
 
     def by_entry(self, values: Array, side: str = "rows") -> Array:
         """One value for each field, in a shape that multiplies local matrix values."""
@@ -83,10 +84,24 @@ class Layout:
 
     def row_sums(self, values: Array) -> Array:
         """This rank's share of each local row's sum, over the columns of the row's own field."""
-        labels, pattern = self.fields.labels, self.pattern
-        if self.fields.count > 1:
-            values = values * (labels[pattern.rows] == labels[pattern.columns])
-        return pattern.row_sums(values, labels)
+        values = values * self.within_fields if self.fields.count > 1 else values
+        return self.pattern.row_sums(values, self.fields.labels)
+
+    @cached_property
+    def within_fields(self) -> Array:
+        """Which entries have their row and column in one field."""
+        return self.fields.labels[self.pattern.rows] == self.fields.labels[self.pattern.columns]
+
+    def products(self, a: Array, b: Array) -> Array:
+        """For each field, the sum over its block of the products of two sets of values."""
+        if self.fields.count == 1:
+            return total(self.free.comm, np.array([a @ b]))
+        return self.fields.sums(self.row_sums(a * b))
+
+    @cached_property
+    def stiffness_apart(self) -> Array:
+        """The values of K, without its diagonal."""
+        return self.stiffness * ~self.pattern.on_diagonal
 
 
 class Space:
@@ -96,13 +111,22 @@ class Space:
         layout: The discretisation.
         options: PETSc options.
         mass_rows: One row for each conserved mass; variations are orthogonal to them.
+        find_box: Gives the grids of a numbering, if the mesh is a box.
 
     Attributes:
+        box: The grids of the free coefficients, if there are any and they save time.
+        direct: Whether the check factorises. So does all else, but where the `box` serves.
         dimension: The number of independent variations. Other constraints lower it.
         balance: Weights that make the fields comparable when a field returns to the constraints.
     """
 
-    def __init__(self, layout: Layout, options: Options, mass_rows: Array) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        options: Options,
+        mass_rows: Array,
+        find_box: Callable[[Numbering], Box | None],
+    ) -> None:
         self.layout, self.options, self.mass_rows = layout, options, mass_rows
         self.comm, self.size = layout.free.comm, layout.free.size
         self.dimension = layout.free.total - len(mass_rows)
@@ -110,12 +134,23 @@ class Space:
         self.balance = np.ones(self.fields.count)
         self.work = Work()
         guard_inertia(options)
+        chosen, self._find_box = options.get("pc_type"), find_box
+        wanted = chosen == "box" or (chosen is None and layout.shape.repays_a_box)
+        self.box = find_box(layout.free) if wanted else None
+        if chosen == "box" and self.box is None:
+            raise InputError(
+                "pc_type 'box' needs one degree on a 2D or 3D box whose nodes are a grid, with no "
+                "weight and with whole faces fixed or none. Leave the option out."
+            )
         self.direct = self._choose_direct()
         #: Solvers that wait to be used again, by what they solve.
         self.idle: dict[Any, Any] = {}
         self._template = self._allocate(layout.free, layout.free)
         self.mass = self.matrix(layout.mass)
         self.diagonal = self.mass.mat.getDiagonal().array_r.copy()
+        self._lumped = not self.comm.allreduce(
+            bool(np.any(layout.mass * ~layout.pattern.on_diagonal))
+        )
         self.mass_directions = self._mass_directions()
 
     def _choose_direct(self) -> bool:
@@ -128,8 +163,8 @@ class Space:
         chosen = self.options.get("pc_type")
         if chosen is not None:
             return chosen in ("cholesky", "lu")
-        layout = self.layout
-        return layout.free.total + layout.followers <= DIRECT_LIMIT[layout.dimension]
+        hard = self.layout.fourth_order and self.box is None
+        return self.layout.shape.is_affordable(hard_to_iterate=hard)
 
     def _allocate(self, rows: Numbering, columns: Numbering) -> Any:
         pattern = self.layout.pattern
@@ -161,6 +196,11 @@ class Space:
         return layout.free.restrict(mass), layout.free.restrict(stiffness)
 
     @cached_property
+    def row_masses(self) -> Array:
+        """The sum of each row of M."""
+        return self.layout.free.restrict(self.layout.row_sums(self.layout.mass))
+
+    @cached_property
     def volume(self) -> float:
         """The measure of the domain."""
         return float(self.layout.fields.sums(self.layout.row_sums(self.layout.mass))[0])
@@ -173,11 +213,30 @@ class Space:
 
     def solve_mass(self, b: Array, slack: float = 1.0) -> Array:
         """M⁻¹ b, with the tolerance widened by the factor `slack`."""
+        if self._lumped:
+            return b / self.diagonal
+        if self.box is not None and self.box.exact:
+            return self.box.solve(b, dict.fromkeys(self.box.grids, np.ones(1)))
         return self.fields.evenly(lambda even: self._mass_solver(even, slack), b)
 
     def solve_laplace(self, b: Array, slack: float = 1.0) -> Array:
         """K⁻¹ b, in the numbering of the potential."""
+        if self._laplace_box is not None:
+            return self._laplace_box[0].solve(b, self._laplace_box[1])
         return self.potential_fields.evenly(lambda even: self._laplace_solver(even, slack), b)
+
+    @cached_property
+    def _laplace_box(self) -> tuple[Box, dict[int, Array]] | None:
+        """With the longest wave in place of the constant, which makes K definite."""
+        assert self.layout.potential is not None
+        if self.box is None or not self.box.exact:
+            return None
+        box, longest = self._find_box(self.layout.potential), (np.pi / self.layout.length) ** 2
+        if box is None:
+            return None
+        return box, {
+            k: np.where(grid.waves > 0, grid.waves, longest) for k, grid in box.grids.items()
+        }
 
     @cached_property
     def potential_fields(self) -> Fields:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from petsc4py import PETSc
@@ -92,10 +93,24 @@ class Numbering:
 
 @dataclass(frozen=True)
 class Pattern:
-    """The local row and column of each value that assembly over a rank's own cells gives."""
+    """The local row and column of each value that assembly over a rank's own cells gives.
+
+    The rows are in order.
+    """
 
     rows: Array
     columns: Array
+
+    @cached_property
+    def on_diagonal(self) -> Array:
+        """Which entries are."""
+        return self.rows == self.columns
+
+    @cached_property
+    def _starts(self) -> tuple[Array, Array]:
+        """The rows that have entries, and where those start. The rows are in order."""
+        starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        return self.rows[starts], starts
 
     def multiply(self, values: Array, local: Array) -> Array:
         """This rank's share of the product with a local vector."""
@@ -103,11 +118,13 @@ class Pattern:
 
     def row_sums(self, values: Array, like: Array) -> Array:
         """This rank's share of each row's sum, as a local vector `like` another."""
-        return np.bincount(self.rows, values, len(like)).astype(float)
+        sums, (rows, starts) = np.zeros(len(like)), self._starts
+        sums[rows] = np.add.reduceat(values, starts, dtype=float)
+        return sums
 
     def diagonal(self, numbering: Numbering, entries: Array) -> Array:
         """The local values of a diagonal matrix, from its entries in a numbering."""
-        on = self.rows == self.columns
+        on = self.on_diagonal
         copies = numbering.restrict(self.row_sums(on, numbering.index))
         return on * numbering.expand(entries / copies)[self.rows]
 

@@ -13,7 +13,7 @@ import numpy as np
 from fem_imf.algebra.inverse import Factors, Inverse, Restricted
 from fem_imf.algebra.krylov import accelerated, conjugate_gradients
 from fem_imf.algebra.operator import Operator
-from fem_imf.algebra.shifted import approximate, convexify, factorize
+from fem_imf.algebra.shifted import approximate, convexify, factorize, factorizes
 from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.sparse import each
 from fem_imf.check.modes import SOFT
@@ -286,7 +286,7 @@ class _Flow:
             self._factors.discard()
             metric, self._rate, self._iterations = self._system.metric, rate, 0
             self._made_at = self.point.x
-            make = convexify if metric.space.direct else lambda *a: (approximate(*a), rate)
+            make = convexify if factorizes(hessian) else lambda *a: (approximate(*a), rate)
             kept = self._factors.renew("flow", lambda: make(hessian, rate, metric)[0])
         return kept
 

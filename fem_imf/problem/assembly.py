@@ -1,6 +1,7 @@
 """Assembles forms over a rank's own cells, and differentiates functionals."""
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 from mpi4py import MPI
@@ -8,15 +9,23 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
 from fem_imf.algebra.operator import Block, Operator
 from fem_imf.algebra.space import Layout, Space
 from fem_imf.algebra.sparse import Pattern
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, peak, refuse_if, total
-from fem_imf.problem.forms import Unknown, compile_form, with_rule
+from fem_imf.problem.forms import (
+    Unknown,
+    by_values_and_slopes,
+    compile_form,
+    is_ruled_alike,
+    with_rule,
+)
 
 type _Factors = tuple[Array, Array | None]
+_ROUND_OFF = 1e-13
 _UNIFORM = 1e-12  # the share of a block that may differ from a multiple of M or K
 
 
@@ -36,6 +45,8 @@ class Assembler:
         dynamic: Which of its entries join two that have dynamics.
         mass: The values of M on those.
         stiffness: And of K.
+        nodal: Whether the rule's points are the nodes, so that local terms fill only `at_nodes`.
+        revision: It grows whenever the user may have changed a coefficient.
         weights: This rank's share of the integral of each basis function.
     """
 
@@ -59,28 +70,86 @@ class Assembler:
         if interior_facets:
             widest = compile_form(V.mesh, ufl.inner(u, v) * ufl.dx + jumps, None)
         self._matrix = matrix = fem.create_matrix(widest)
-        # Columns beyond the local ones receive other ranks' sums, which are never formed here.
-        self._kept = np.repeat(block * matrix.indices < self.size, block**2)
         rows = np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
+        self._stiffness_form = self.compile(weight * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
         within = np.indices((block, block), np.int32).reshape(2, 1, -1)
-        self.pattern = Pattern(
-            (block * rows[:, None] + within[0]).ravel()[self._kept],
-            (block * matrix.indices[:, None] + within[1]).ravel()[self._kept],
+        rows = (block * rows[:, None] + within[0]).ravel()
+        columns = (block * matrix.indices[:, None] + within[1]).ravel()
+        # Columns beyond the local ones receive other ranks' sums, which are never formed here.
+        self._kept: Array = columns < self.size
+        if block > 1:
+            self._kept = np.flatnonzero(self._kept)
+            self._kept = self._kept[np.argsort(rows[self._kept], kind="stable")]
+        self._moving, self.nodal, self.revision = moving, False, 0
+        self._take(
+            Pattern(rows[self._kept], columns[self._kept]),
+            self.values(mass),
+            self.values(self._stiffness_form),
         )
+
+    def _take(self, pattern: Pattern, mass: Array, stiffness: Array) -> None:
+        self.pattern, moving = pattern, self._moving
         self.dynamic: Array | slice = slice(None)
-        if not V.mesh.comm.allreduce(bool(moving.all()), MPI.LAND):
-            self.dynamic = np.flatnonzero(moving[self.pattern.rows] & moving[self.pattern.columns])
-        values = self.values(mass)
-        self.weights = self.pattern.multiply(values, np.ones(self.size))
-        self.mass = values[self.dynamic]
-        stiffness = self.compile(weight * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
-        self.stiffness = self.values(stiffness)[self.dynamic]
+        if not self.V.mesh.comm.allreduce(bool(moving.all()), MPI.LAND):
+            self.dynamic = np.flatnonzero(moving[pattern.rows] & moving[pattern.columns])
+        self.weights = pattern.row_sums(mass, moving)
+        self.mass, self.stiffness = mass[self.dynamic], stiffness[self.dynamic]
+
+    def thin_out(self, phi: Unknown, forms: list[Any]) -> None:
+        """Where the rule's points are the nodes, keep only the entries that these forms can fill.
+
+        Those are found with random coefficients, since any Constant may be zero for now.
+        """
+        pattern, labels, count = self.pattern, phi.components.labels, phi.components.count
+        nodes = np.empty(self.size, np.int32)
+        nodes[phi.components.families[0].table] = np.arange(self.size // count)[:, None]
+        needed = nodes[pattern.rows] == nodes[pattern.columns]
+        apart, blocks = (
+            ~needed,
+            (count * labels[pattern.rows] + labels[pattern.columns]) if count > 1 else 0,
+        )
+        mass, stiffness = self.values(self._mass_form), self.values(self._stiffness_form)
+        slopes = (Functional(self, phi, form).slope_form for form in forms)
+        for values in (
+            stiffness,
+            *(self._generic_values(form) for form in slopes if form is not None),
+        ):
+            sizes, tops = np.nan_to_num(abs(values), nan=np.inf) * 1.0, np.zeros(count**2)
+            np.maximum.at(
+                tops, np.broadcast_to(blocks, sizes.shape)[apart], sizes[apart]
+            ) if count > 1 else tops.fill(sizes[apart].max(initial=0.0))
+            needed = needed | (sizes > _ROUND_OFF * tops[blocks]) | (sizes == np.inf)
+        self._kept = (np.flatnonzero(self._kept) if self._kept.dtype == bool else self._kept)[
+            needed
+        ]
+        self._take(
+            Pattern(pattern.rows[needed], pattern.columns[needed]),
+            mass[needed] * ~apart[needed],
+            stiffness[needed],
+        )
+        self.nodal, self.at_nodes = True, np.flatnonzero(~apart[needed])
+
+    def _generic_values(self, form: Any) -> Array:
+        rng, self._matrix.data[:] = np.random.default_rng(0), 0.0
+        constants = rng.uniform(0.3, 0.6, fem.pack_constants(form).shape)
+        coefficients = {
+            key: rng.uniform(0.3, 0.4, a.shape) for key, a in fem.pack_coefficients(form).items()
+        }
+        fem.assemble_matrix(self._matrix, form, constants=constants, coeffs=coefficients)
+        return self._matrix.data[self._kept]
+
+    def holds_all_of(self, values: Array) -> bool:
+        """Whether the pattern has room for the form that was last assembled, to these values."""
+        return not self.V.mesh.comm.allreduce(
+            bool(abs(self._matrix.data).sum() > (1 + 1e-9) * abs(values).sum())
+        )
 
     def weight_has_changed(self) -> bool:
         """Whether the user has changed a Constant or a Function in the weight."""
         if not isinstance(self.weight, ufl.core.expr.Expr):
             return False
-        return bool(peak(self.V.mesh.comm, self.values(self._mass_form)[self.dynamic] - self.mass))
+        change = self.values(self._mass_form)[self.dynamic] - self.mass
+        return peak(self.V.mesh.comm, change) > _ROUND_OFF * peak(self.V.mesh.comm, self.mass)
 
     def compile(self, form: Any) -> Any:
         """Compile with the shared rule; None if the form is identically zero."""
@@ -113,9 +182,9 @@ class Functional:
 
     def __init__(self, assembler: Assembler, phi: Unknown, form: Any) -> None:
         self._assembler, self.form = assembler, form
+        self._phi, self._slopes = phi, (-1, np.empty(0))
         self._fields = phi, phi.laplacian, phi.potential
         self.uses = [any(c is field for c in form.coefficients()) for field in self._fields]
-        self._value = assembler.compile(form)
         self._compiled: dict[tuple[int, ...], Any] = {}
         self._constant: dict[tuple[int, int], tuple[Array, Any]] = {}
 
@@ -128,9 +197,13 @@ class Functional:
             self._compiled[which] = self._assembler.compile(form) if used else None
         return self._compiled[which]
 
+    def compile(self) -> None:
+        """Compile the functional itself, which shows most faults of a form."""
+        self._derivative()
+
     def value(self) -> float:
         """The functional."""
-        return self._assembler.scalar(self._value)
+        return self._assembler.scalar(self._derivative())
 
     def partial(self, field: int) -> Array:
         """The local derivative by φ (0), its Laplacian (1) or its potential (2)."""
@@ -138,7 +211,61 @@ class Functional:
 
     def curvatures(self) -> Array:
         """The second derivative by φ alone, on the whole pattern."""
-        return self._assembler.values(self._derivative(0, 0))
+        assembler = self._assembler
+        if not assembler.nodal:
+            return assembler.values(self._derivative(0, 0))
+        values, at_nodes, pattern = self._of_slopes().copy(), assembler.at_nodes, assembler.pattern
+        columns = self._phi.components.labels[pattern.columns[at_nodes]]
+        terms = np.array([assembler.vector(form) for form in self._local_forms])
+        values[at_nodes] += terms[columns, pattern.rows[at_nodes]]
+        return values
+
+    @cached_property
+    def _split(self) -> Any:
+        return by_values_and_slopes(self.form, self._phi)
+
+    @cached_property
+    def slope_form(self) -> Any:
+        """The part of the second derivative in which a gradient is varied."""
+        phi, test, trial = self._phi, self._assembler.test, self._assembler.trial
+        pairs = (phi.twin, phi.twin), (phi.twin, phi), (phi, phi.twin)
+        parts = (ufl.derivative(ufl.derivative(self._split, a, test), b, trial) for a, b in pairs)
+        return self._assembler.compile(reduce(add, parts))
+
+    @cached_property
+    def _local_forms(self) -> list[Any]:
+        """The rest is diagonal for each pair of components: its product with one, in each."""
+        phi, components = self._phi, self._phi.components
+        first = ufl.derivative(self._split, phi, self._assembler.test)
+        ones = (
+            (components.of_entries == k).reshape(phi.ufl_shape) * 1.0
+            for k in range(components.count)
+        )
+        tensors = (ufl.as_tensor(one.tolist()) if one.ndim else ufl.as_ufl(1.0) for one in ones)
+        return [self._assembler.compile(ufl.derivative(first, phi, one)) for one in tensors]
+
+    def _of_slopes(self) -> Array:
+        """The values of the `slope_form`. If it does not hold the field, they are kept."""
+        assembler, form = self._assembler, self.slope_form
+        if self._slopes[0] != assembler.revision:
+            values = assembler.values(form)
+            if self._slopes[0] == -1 and not (
+                is_ruled_alike(self.form) and assembler.holds_all_of(values)
+            ):
+                raise InputError(
+                    "With lumped=True, a splitting may couple only the nodes that the energy does, "
+                    "by the same quadrature. Leave out its own rules and its anisotropic terms."
+                )
+            self._slopes = assembler.revision if self._is_linear else -2, values
+        return self._slopes[1]
+
+    @cached_property
+    def _is_linear(self) -> bool:
+        phi, test = self._phi, self._assembler.test
+        first = ufl.derivative(self._split, phi.twin, test)
+        seconds = (ufl.derivative(first, field, self._assembler.trial) for field in (phi, phi.twin))
+        held = expand_derivatives(reduce(add, seconds)).coefficients()
+        return not any(phi.is_own(c) or c is phi.twin for c in held)
 
     def hessian(self, space: Space, curvatures: Array) -> Operator:
         """That by the fields with dynamics, auxiliary fields included, from the `curvatures`."""
@@ -176,8 +303,7 @@ class Functional:
             "A Laplacian or an inverse_laplacian shares a term with a field that has no dynamics, "
             "which is not supported. Integrate that term by parts.",
         )
-        products, squares = (fields.sums(layout.row_sums(a * like)) for a in (values, like))
-        factors = products / squares
+        factors = layout.products(values, like) / layout.products(like, like)
         error = peak(comm, values - layout.by_entry(factors) * like)
         block = factors, None if error <= _UNIFORM * peak(comm, values) else values
         if not form.ufcx_form.num_coefficients:  # linear parts are assembled once

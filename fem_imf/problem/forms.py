@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,11 @@ class Unknown(fem.Function):
     def __init__(self, V: Any, components: Components) -> None:
         super().__init__(V, name="phi")
         self.components, self.laplacian, self.potential = components, self.copy(), self.copy()
+
+    @cached_property
+    def twin(self) -> Any:
+        """Another coefficient with the same values."""
+        return fem.Function(self.function_space, x=self.x)
 
     def is_own(self, term: Any) -> bool:
         """Whether a UFL terminal is this field or one of its auxiliary fields."""
@@ -198,6 +204,18 @@ def _at_nodes(components: Components, mesh: Any) -> dict[str, Any]:
             "intervals, quadrilaterals or hexahedra, and DOLFINx's default spacing of the nodes."
         )
     return {"quadrature_rule": "GLL", "quadrature_degree": 2 * element.degree - 1}
+
+
+def is_ruled_alike(form: Any) -> bool:
+    """Whether all of a form is integrated by the problem's rule, cell by cell."""
+    own = (key.startswith("quadrature") for i in form.integrals() for key in i.metadata())
+    return not any(own) and not form.integrals_by_type("interior_facet")
+
+
+def by_values_and_slopes(form: Any, phi: Unknown) -> Any:
+    """A form with the field's gradient taken from its twin, so that each can be varied alone."""
+    form = expand_derivatives(form)
+    return ufl.replace(form, {ufl.grad(phi): ufl.grad(phi.twin)})
 
 
 def with_rule(form: Any, rule: dict[str, Any]) -> Any:

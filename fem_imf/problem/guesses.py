@@ -71,7 +71,7 @@ def _require_bounded(point: Point) -> None:
     """Refuse dynamics for a field in which the energy falls without bound, on any fine mesh."""
     system, hessian = point.system, point.hessian
     fields, layout = system.space.fields, system.space.layout
-    on_diagonal = layout.pattern.rows == layout.pattern.columns
+    on_diagonal = layout.pattern.on_diagonal
     diagonal = layout.free.restrict(layout.row_sums(hessian.local * on_diagonal))
     second_order = fields.peaks(hessian.coefficient(hessian.bending)) == 0
     concave = (diagonal < 0) & (hessian.potential < _OF_DERIVATIVES * hessian.magnitude)

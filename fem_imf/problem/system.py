@@ -1,8 +1,9 @@
 """A problem in discrete form: an energy and its derivatives as functions of free coefficients."""
 
 import weakref
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from operator import is_
 from typing import Any
 
@@ -11,16 +12,18 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
+from fem_imf.algebra.box import Box
+from fem_imf.algebra.costs import Shape
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
-from fem_imf.algebra.shifted import invert
+from fem_imf.algebra.shifted import invert, smoother
 from fem_imf.algebra.space import Layout, Space
-from fem_imf.algebra.sparse import Pattern, each
+from fem_imf.algebra.sparse import Numbering, Pattern, each
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.interrupts import stop_if_interrupted
-from fem_imf.parallel import Array, dot, lasting, peak, refuse_if
+from fem_imf.parallel import Array, dot, lasting, peak, refuse_if, total
 from fem_imf.problem.assembly import Assembler, Functional
 from fem_imf.problem.components import Components
 from fem_imf.problem.constraints import Constraints
@@ -28,7 +31,8 @@ from fem_imf.problem.definition import Definition
 from fem_imf.problem.dynamics import H_MINUS_1, Dynamics
 from fem_imf.problem.energy import Energy
 from fem_imf.problem.following import Following
-from fem_imf.problem.forms import Unknown, mixed_form, quadrature
+from fem_imf.problem.forms import Unknown, is_ruled_alike, mixed_form, quadrature
+from fem_imf.problem.grid import find_box
 from fem_imf.problem.manifold import Manifold, checked_constraints
 from fem_imf.problem.masses import Masses
 from fem_imf.problem.periodic import is_translation
@@ -61,15 +65,19 @@ class System:
         self.constraints = Constraints(
             V, components, self._moving, definition.bcs, definition.periodic
         )
-        self.assembler = self._assembler(sum(forms[1:], forms[0]), definition)
+        self.assembler = self._assembler(forms, definition)
         self.total, *held = (Functional(self.assembler, self.phi, form) for form in forms)
+        for functional in (self.total, *held):
+            functional.compile()
         self.weighted = isinstance(definition.weight, ufl.core.expr.Expr)
         #: This rank's share of the integral of each basis function.
         self.weights = self.assembler.weights
         layout = self._layout(forms, vectors)
         if layout.free.total <= len(self.masses.rows):
             raise InputError("The constraints leave no unknowns. Use a finer mesh.")
-        self.space = Space(layout, definition.options, self.masses.rows)
+        self.space = Space(
+            layout, definition.options, self.masses.rows, self._box_finder(layout, definition)
+        )
         self._require_volume()
         conserved = dynamics.metrics[dynamics.moving] == H_MINUS_1
         self.metric = Metric(self.space, conserved, 1 / dynamics.mobilities[dynamics.moving])
@@ -83,9 +91,10 @@ class System:
         self.prepared = False
         self.refresh()
 
-    def _assembler(self, form: Any, definition: Definition) -> Assembler:
+    def _assembler(self, forms: list[Any], definition: Definition) -> Assembler:
+        form = sum(forms[1:], forms[0])
         constraints, weight = self.constraints, checked_weight(definition.weight, self.V.mesh)
-        return Assembler(
+        assembler = Assembler(
             self.V,
             quadrature(form, self.phi, weight, definition.lumped),
             weight,
@@ -93,6 +102,9 @@ class System:
             interior_facets=bool(form.integrals_by_type("interior_facet")),
             walls=constraints.walls.entities if constraints.periodic.maps else None,
         )
+        if definition.lumped and len(self.components.families) == 1 and is_ruled_alike(form):
+            assembler.thin_out(self.phi, forms)
+        return assembler
 
     def _layout(self, forms: list[Any], vectors: list[Array]) -> Layout:
         """The discretisation as the algebra sees it. This also makes `masses`."""
@@ -100,7 +112,11 @@ class System:
         labels, moving = self.components.labels, dynamics.moving
         bent, nonlocal_ = self._auxiliary_components(forms)
         whole = assembler.pattern
-        pattern = Pattern(whole.rows[assembler.dynamic], whole.columns[assembler.dynamic])
+        pattern = (
+            whole
+            if isinstance(assembler.dynamic, slice)
+            else Pattern(whole.rows[assembler.dynamic], whole.columns[assembler.dynamic])
+        )
         groups, potential, laplace = labels, None, assembler.stiffness
         if (distant := nonlocal_ | (dynamics.metrics == H_MINUS_1)).any():
             pieces, grounded = self.pieces
@@ -110,7 +126,7 @@ class System:
                 np.searchsorted(names, groups),
                 constraints.numbering(~distant[labels]),
             )
-            laplace = laplace * (1 + (grounded[pattern.rows] & (pattern.rows == pattern.columns)))
+            laplace = laplace * (1 + (grounded[pattern.rows] & pattern.on_diagonal))
         self.masses = Masses(constraints.free, self.weights, groups, labels, dynamics.conserved)
         ties, numbers = np.arange(self.components.count), np.full(self.components.count, -1)
         numbers[moving] = np.arange(len(moving))
@@ -131,7 +147,27 @@ class System:
             self.geometry.tdim,
             self.geometry.length,
             bool(bent.any()),
+            self._shape(bent.any() * len(moving) + distant.sum()),
         )
+
+    def _shape(self, auxiliary: float) -> Shape:
+        """`auxiliary` is how many more fields a factorisation has."""
+        geometry, first = self.geometry, self.components.families[0]
+        nodes = first.space.dofmap.index_map.size_global
+        volume = np.prod(np.sort(geometry.extent)[-geometry.tdim :])
+        if not self.weighted:
+            volume = total(self.comm, self.node_weights.sum()) / self.assembler.weight
+        depth = self.constraints.count / nodes + auxiliary
+        periodic = bool(self.constraints.periodic.maps)
+        return Shape(geometry.tdim, nodes, depth, geometry.length**geometry.tdim / volume, periodic)
+
+    def _box_finder(
+        self, layout: Layout, definition: Definition
+    ) -> Callable[[Numbering], Box | None]:
+        families, maps = self.components.families, self.constraints.periodic.maps
+        if self.weighted or len(families) > 1 or not 1 < self.geometry.tdim == self.geometry.gdim:
+            return lambda _: None
+        return partial(find_box, families[0], maps, layout, lumped=definition.lumped)
 
     def _auxiliary_components(self, forms: list[Any]) -> tuple[Array, Array]:
         """The components that have a Laplacian, and those that have an inverse one."""
@@ -187,6 +223,7 @@ class System:
         self.lift = self.constraints.lift()
         self._loaded: list[tuple[Any, Any] | None] = [None, None, None]
         self._forces: tuple[Any, ...] = (None,) * 4
+        self.assembler.revision += 1
         self.following.refresh()
         if self.manifold.vectors is not None:
             self.manifold.vectors.refresh(self.lift)
@@ -436,8 +473,7 @@ class System:
     def smoothed(self, variation: Array) -> Array:
         """A variation made smooth enough for the residual's norm, with each field's peak at one."""
         space, layout = self.space, self.space.layout
-        operator = Operator(space, layout.stiffness)
-        with invert(operator, 10 / layout.length**2, Metric.balanced(operator)) as inverse:
+        with smoother(space, 10 / layout.length**2) as inverse:
             for _ in range(1 + layout.fourth_order + self.metric.conserved.any()):
                 variation = self._peaks_at_one(inverse(space.mass(variation)))
         return variation

@@ -4,9 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fem_imf.algebra.metric import Metric
-from fem_imf.algebra.operator import Operator
-from fem_imf.algebra.shifted import invert
+from fem_imf.algebra.shifted import smoother
 from fem_imf.parallel import Array, peak, total
 from fem_imf.problem.guesses import at_nodes
 from fem_imf.problem.system import System
@@ -68,9 +66,9 @@ def favoured(system: System, costs: dict[str, Array], length: float) -> list[tup
         The kind and the scaled coordinates of each place.
     """
     space, cells, first = system.space, system.geometry.cells, system.components.families[0]
-    laplacian, reach = Operator(space, space.layout.stiffness), length * system.geometry.length
+    reach = length * system.geometry.length
     found: list[tuple[str, Array]] = []
-    with invert(laplacian, reach**-2, Metric.balanced(laplacian)) as inverse:
+    with smoother(space, reach**-2) as inverse:
         for kind, cost in costs.items():
             size = abs(space.fields.sums(abs(cost))).sum() / space.volume * reach**2
             nodal = system.nodal(system.constraints.free.expand(inverse(cost))).sum(axis=1)

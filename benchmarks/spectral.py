@@ -1,0 +1,65 @@
+"""Spectral elements with the fast solve, against a Fourier script. All on one rank."""
+
+import numpy as np
+import problems
+from dolfinx import fem, mesh
+from fourier import Fourier
+from peers import search, timed
+
+import fem_imf as imf
+
+
+def compare(sides, parameters, guess, grid, cells, degree, exact, repeats):
+    """Both times include the set-up, and the eigenvalues up to the first stable one."""
+
+    def theirs():
+        script = Fourier(sides, grid, *parameters)
+        u = script.saddle(guess)
+        return script.energy(u), script.eigenvalues(u, len(sides) + 2)
+
+    create, kind = [(mesh.create_rectangle, "quadrilateral"), (mesh.create_box, "hexahedron")][len(sides) - 2]
+    domain = create(problems.COMM, [np.zeros(len(sides)), np.array(sides)], cells, mesh.CellType[kind])
+    V, energy = fem.functionspace(domain, ("Lagrange", degree)), imf.models.LandauBrazovskii(*parameters)
+
+    def ours():
+        settings = {"metric": "H-1", "mean": 0.0, "periodic": np.diag(sides), "lumped": True}
+        return search(imf.Problem(V, energy, **settings), guess)
+
+    (slow, saddle), (quick, (value, values)) = timed(ours, repeats), timed(theirs, repeats)
+    print(f"Fourier: {quick:.3g} s, error {value - exact:.1e}, lowest eigenvalue {values[0]:.5g}")
+    print(
+        f"ours: {slow:.3g} s, of which {saddle.seconds:.3g} s for the search, error {saddle.energy - exact:.1e}, "
+        f"lowest eigenvalue {saddle.eigenvalues[0]:.5g}, index by {saddle.index_check}"
+    )
+    print(f"ratio {slow / quick:.1f}")
+
+
+def paper(quick):
+    """the paper's saddle to 5e-5, over the Fourier script at 32²"""
+
+    def guess(x):
+        return 0.9 * np.cos(x[1]) + 0.5 * np.cos(0.75**0.5 * x[0]) * np.cos(x[1] / 2)
+
+    compare(problems.BOX, (-0.15, 0.25), guess, 32, (12, 10), 5, -16.32600548, 1 if quick else 5)
+
+
+def spheres(quick):
+    """disorder to spheres in a cube of two periods, to 1e-4, over the script at 24³"""
+    m = 1 if quick else 2
+
+    def guess(x):
+        a, b, c = np.cos(x[:3] / 2**0.5)
+        return 0.2 * (a * b + b * c + a * c)
+
+    sides, exact = [m * 2**1.5 * np.pi] * 3, m**3 * 0.0586182929
+    compare(sides, (0.03, 0.5), guess, 12 * m, [6 * m] * 3, 3, exact, 1)
+
+
+def wall(quick):
+    """Allen–Cahn at ε = 0.07 on 80 × 80 lumped nodes, from a wall with noise of 0.05"""
+    V = problems.rectangle((79, 79))
+    guess = fem.Function(V)
+    guess.interpolate(lambda x: np.tanh((x[0] - 0.5) / (0.07 * 2**0.5)))
+    guess.x.array[:] += 0.05 * np.random.default_rng(0).normal(size=len(guess.x.array))
+    seconds, saddle = timed(lambda: search(problems.allen_cahn(V, 0.07, lumped=True), guess), 1 if quick else 5)
+    print(f"{seconds:.3g} s, energy {saddle.energy:.10g}, index by {saddle.index_check}")

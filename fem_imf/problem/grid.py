@@ -1,0 +1,119 @@
+"""Finds whether a mesh is a box whose nodes are a tensor grid, periodic or with walls."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import scipy.linalg
+
+from fem_imf.algebra.box import Axis, Box, Grid
+from fem_imf.algebra.space import Layout
+from fem_imf.algebra.sparse import Numbering
+from fem_imf.parallel import Array, peak, total
+from fem_imf.problem.components import Family
+from fem_imf.problem.periodic import is_translation
+
+_SAME = 1e-9  # of the box's side: coordinates that count as one
+_LONGEST = 1500  # nodes along an axis, whose eigenvectors are dense
+_EXACT = 1e-11
+
+
+def find_box(
+    family: Family, maps: list[Array], layout: Layout, numbering: Numbering, *, lumped: bool
+) -> Box | None:
+    """The grids of a numbering, if each of its fields has all nodes but those of some faces."""
+    geometry, comm, degree = family.geometry, numbering.comm, family.space.ufl_element().degree
+    lines = [_distinct(family, axis) for axis in range(geometry.gdim)]
+    counts, periodic = [len(line) for line in lines], np.zeros(geometry.gdim, bool)
+    for matrix in maps:
+        along = abs(matrix[:-1, -1]) > _SAME * geometry.length
+        if not is_translation(matrix) or along.sum() != 1:
+            return None
+        periodic |= along
+    if np.prod(counts, dtype=float) != family.space.dofmap.index_map.size_global or any(
+        (n - 1) % degree for n in counts
+    ):
+        return None
+    steps = [
+        np.searchsorted(line, x - 2 * _SAME * side) % (len(line) - wraps)
+        for line, x, side, wraps in zip(
+            lines, geometry.points.T, geometry.extent, periodic, strict=True
+        )
+    ]
+    indices = np.array([_of_free(numbering, family, step) for step in steps])
+    matrices = [
+        _matrices(line, degree, wraps, lumped) for line, wraps in zip(lines, periodic, strict=True)
+    ]
+    fields, grids = numbering.fields(layout.fields), {}
+    for field in np.flatnonzero(fields.sizes):
+        entries = np.flatnonzero(fields.labels == field)
+        kept = [
+            total(comm, np.bincount(i, minlength=len(m[0]))) > 0
+            for i, m in zip(indices[:, entries], matrices, strict=True)
+        ]
+        shape = [int(k.sum()) for k in kept]
+        if np.prod(shape) != fields.sizes[field]:
+            return None
+        places = np.ravel_multi_index(
+            [(np.cumsum(k) - 1)[i] for k, i in zip(kept, indices[:, entries], strict=True)], shape
+        )
+        axes = [
+            _axis(comm, *(a[np.ix_(k, k)] for a in pair))
+            for pair, k in zip(matrices, kept, strict=True)
+        ]
+        grids[int(field)] = Grid(comm, axes, entries, places)
+    return Box(grids, _is_exact(Box(grids, False), layout, numbering))
+
+
+def _distinct(family: Family, axis: int) -> Array:
+    """The coordinates that nodes have along an axis; none if they are too many for a grid."""
+    geometry = family.geometry
+
+    def merged(values: Array) -> Array:
+        values = np.unique(values)
+        return values[np.diff(values, prepend=-np.inf) > _SAME * geometry.extent[axis]]
+
+    own = merged(geometry.points[:, axis])
+    if geometry.comm.allreduce(len(own), MPI.MAX) > _LONGEST:
+        return own[:0]
+    line = merged(np.concatenate(geometry.comm.allgather(own)))
+    return line[: len(line) * (len(line) <= _LONGEST)]
+
+
+def _of_free(numbering: Numbering, family: Family, nodal: Array) -> Array:
+    local = np.empty(len(numbering.index))
+    local[family.table] = nodal[:, None]
+    return numbering.largest(local).astype(int)
+
+
+def _matrices(line: Array, degree: int, periodic: bool, lumped: bool) -> tuple[Array, Array]:
+    """K and M of the elements along one axis."""
+    cell, variant = basix.CellType.interval, basix.LagrangeVariant.gll_warped
+    element = basix.create_element(basix.ElementFamily.P, cell, degree, variant)
+    points, weights = basix.make_quadrature(cell, 2 * degree)
+    values, slopes = element.tabulate(1, points)[..., 0][:, :, np.argsort(element.points[:, 0])]
+    stiffness, mass = (table.T * weights @ table for table in (slopes, values))
+    mass = np.diag(mass.sum(axis=1)) if lumped else mass
+    size, sides = len(line) - periodic, np.diff(line[::degree])[:, None, None]
+    nodes = (degree * np.arange(len(sides))[:, None] + np.arange(degree + 1)) % size
+    whole = np.zeros((2, size, size))
+    for matrix, blocks in zip(whole, (stiffness / sides, mass * sides), strict=True):
+        np.add.at(matrix, (nodes[:, :, None], nodes[:, None, :]), blocks)
+    return whole[0], whole[1]
+
+
+def _axis(comm: MPI.Comm, stiffness: Array, mass: Array) -> Axis:
+    """A repeated eigenvalue's basis is arbitrary, so all ranks take the first one's."""
+    values, vectors = comm.bcast(scipy.linalg.eigh(stiffness, mass) if comm.rank == 0 else None)
+    return Axis(np.where(values > 1e-13 * values[-1], values, 0.0), np.ascontiguousarray(vectors))
+
+
+def _is_exact(box: Box, layout: Layout, numbering: Numbering) -> bool:
+    """Whether the grids invert K + θM, for a θ at which both count."""
+    x = np.sin(1e3 * np.arange(numbering.size) ** 1.1)
+    theta = max(peak(numbering.comm, grid.waves) for grid in box.grids.values()) / 10
+    b = numbering.restrict(
+        layout.pattern.multiply(layout.stiffness + theta * layout.mass, numbering.expand(x))
+    )
+    again = box.solve(b, {field: grid.waves + theta for field, grid in box.grids.items()})
+    return peak(numbering.comm, again - x) < _EXACT
