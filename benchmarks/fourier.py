@@ -16,7 +16,9 @@ FLOOR = 0.2  # of the preconditioner, at the pattern's wavelength
 class Fourier:
     def __init__(self, sides, count, tau, gamma):
         self.tau, self.gamma, self.volume = tau, gamma, np.prod(sides)
-        self.points = np.stack(np.meshgrid(*(np.linspace(0, s, count, False) for s in sides), indexing="ij"))
+        self.points = np.stack(
+            np.meshgrid(*(np.linspace(0, s, count, False) for s in sides), indexing="ij")
+        )
         numbers = [fft.fftfreq(count) * count] * (len(sides) - 1) + [fft.rfftfreq(count) * count]
         waves = np.ix_(*(2 * np.pi * n / side for n, side in zip(numbers, sides, strict=True)))
         self.square = sum(wave * wave for wave in waves)
@@ -27,7 +29,9 @@ class Fourier:
         return fft.irfftn(fft.rfftn(np.reshape(values, grid)) * symbol, grid)
 
     def as_operator(self, function):
-        return LinearOperator((self.points[0].size,) * 2, lambda v: function(v).ravel(), dtype=float)
+        return LinearOperator(
+            (self.points[0].size,) * 2, lambda v: function(v).ravel(), dtype=float
+        )
 
     def energy(self, u):
         density = u * self.times(self.linear, u) / 2 + u**3 * (u / 24 - self.gamma / 6)
@@ -51,7 +55,9 @@ class Fourier:
             force = self.times(self.linear, u) + u**2 * (u / 6 - self.gamma / 2)
             if self.volume * np.mean(force * self.times(self.square, force)) < 1e-18:
                 return u
-            scaled, _ = minres(self.as_operator(self.sandwich(u, outer)), self.times(outer, force).ravel())
+            scaled, _ = minres(
+                self.as_operator(self.sandwich(u, outer)), self.times(outer, force).ravel()
+            )
             step = self.times(outer, scaled)
             u = u - step / max(1.0, 5 * abs(step).max())
         raise RuntimeError("The Fourier baseline did not converge.")

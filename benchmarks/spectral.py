@@ -17,9 +17,16 @@ def compare(sides, parameters, guess, grid, cells, degree, exact, repeats):
         u = script.saddle(guess)
         return script.energy(u), script.eigenvalues(u, len(sides) + 2)
 
-    create, kind = [(mesh.create_rectangle, "quadrilateral"), (mesh.create_box, "hexahedron")][len(sides) - 2]
-    domain = create(problems.COMM, [np.zeros(len(sides)), np.array(sides)], cells, mesh.CellType[kind])
-    V, energy = fem.functionspace(domain, ("Lagrange", degree)), imf.models.LandauBrazovskii(*parameters)
+    create, kind = [(mesh.create_rectangle, "quadrilateral"), (mesh.create_box, "hexahedron")][
+        len(sides) - 2
+    ]
+    domain = create(
+        problems.COMM, [np.zeros(len(sides)), np.array(sides)], cells, mesh.CellType[kind]
+    )
+    V, energy = (
+        fem.functionspace(domain, ("Lagrange", degree)),
+        imf.models.LandauBrazovskii(*parameters),
+    )
 
     def ours():
         settings = {"metric": "H-1", "mean": 0.0, "periodic": np.diag(sides), "lumped": True}
@@ -40,7 +47,7 @@ def paper(quick):
     def guess(x):
         return 0.9 * np.cos(x[1]) + 0.5 * np.cos(0.75**0.5 * x[0]) * np.cos(x[1] / 2)
 
-    compare(problems.BOX, (-0.15, 0.25), guess, 32, (12, 10), 5, -16.32600548, 1 if quick else 5)
+    compare(problems.BOX, (-0.15, 0.25), guess, 32, (14, 12), 5, -16.32600548, 1 if quick else 5)
 
 
 def spheres(quick):
@@ -61,5 +68,7 @@ def wall(quick):
     guess = fem.Function(V)
     guess.interpolate(lambda x: np.tanh((x[0] - 0.5) / (0.07 * 2**0.5)))
     guess.x.array[:] += 0.05 * np.random.default_rng(0).normal(size=len(guess.x.array))
-    seconds, saddle = timed(lambda: search(problems.allen_cahn(V, 0.07, lumped=True), guess), 1 if quick else 5)
+    seconds, saddle = timed(
+        lambda: search(problems.allen_cahn(V, 0.07, lumped=True), guess), 1 if quick else 5
+    )
     print(f"{seconds:.3g} s, energy {saddle.energy:.10g}, index by {saddle.index_check}")

@@ -7,6 +7,7 @@ into slabs for all axes but the first, and into pencils for that, so no rank hol
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -78,14 +79,35 @@ class _Shuffle:
     """Moves each entry of a distributed vector to a given global place."""
 
     def __init__(self, comm: Comm, places: Array, size: int) -> None:
-        self._places, self._sources = places, np.argsort(places)
+        self._places, self._sources = places, np.argsort(places) if comm.size == 1 else places
         self._numbering = Numbering(comm, places, size) if comm.size > 1 else None
 
     def __call__(self, values: Array) -> Array:
-        return self._numbering.restrict(values) if self._numbering else values[self._sources]
+        return self._numbering.restrict(values) if self._numbering else values.take(self._sources)
 
     def back(self, values: Array) -> Array:
-        return self._numbering.expand(values) if self._numbering else values[self._places]
+        return self._numbering.expand(values) if self._numbering else values.take(self._places)
+
+
+@dataclass(frozen=True)
+class Cover:
+    """A coarse grid over any mesh, on which a function of -Δ acts on the long waves of a field.
+
+    Attributes:
+        grid: The grid. Its vectors make up for what interpolation loses.
+        numbering: That of the grid's nodes which this rank's coefficients touch.
+        interpolation: From those to the coefficients.
+    """
+
+    grid: Grid
+    numbering: Numbering
+    interpolation: Any
+
+    def apply(self, b: Array, factors: Array) -> Array:
+        """f(-Δ) M⁻¹ b, where f has these values at the grid's `waves`."""
+        source = self.numbering.restrict(self.interpolation.T @ b)
+        with np.errstate(divide="ignore"):
+            return self.interpolation @ self.numbering.expand(self.grid.solve(source, 1 / factors))
 
 
 @dataclass(frozen=True)
@@ -94,7 +116,7 @@ class Box:
 
     Attributes:
         grids: By field.
-        exact: Whether their M and K are the problem's own, as on boxes; on simplices they are close.
+        exact: Whether their M and K are the problem's own, as on boxes. On simplices they differ.
     """
 
     grids: dict[int, Grid]
@@ -102,6 +124,8 @@ class Box:
 
     def solve(self, b: Array, symbols: dict[int, Array]) -> Array:
         """`Grid.solve` for each field."""
+        if len(self.grids) == 1:
+            return next(grid.solve(b, symbols[field]) for field, grid in self.grids.items())
         x = np.empty(len(b))
         for field, grid in self.grids.items():
             x[grid.entries] = grid.solve(b[grid.entries], symbols[field])

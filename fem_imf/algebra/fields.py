@@ -39,7 +39,7 @@ class Fields:
         """One value for each field, in a shape that multiplies a vector."""
         return values if self.count == 1 else values[self.labels]
 
-    def only(self, field: int | np.integer, x: Array) -> Array:
+    def only(self, field: int | np.integer, x: Array | float) -> Array:
         """A vector with all other fields set to zero."""
         return np.where(self.labels == field, x, 0.0)
 

@@ -17,7 +17,7 @@ from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.inverse import Inverse, Restricted, Scaled
 from fem_imf.algebra.krylov import conjugate_gradients
 from fem_imf.algebra.mixed import Blocks, factorized
-from fem_imf.algebra.solvers import MULTIGRID, SingularError, Solver
+from fem_imf.algebra.solvers import MULTIGRID, SingularError, Solver, set_soft_modes
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, allocate
 from fem_imf.errors import ConvergenceError
@@ -42,6 +42,7 @@ class Followers:
 
     Attributes:
         rows: Integrals of the group that are held.
+        motions: The shifts and rotations, free or not, which multigrid must keep.
         pins: Unit vectors, one for each motion that costs no energy. A spring holds each still.
         released: Which of those springs a row makes needless, so that it must not act.
     """
@@ -57,7 +58,7 @@ class Followers:
             for columns in (inside, dynamic)
         ]
         self.own, self.cross = (Pattern(whole.rows[e], whole.columns[e]) for e in self._entries)
-        self.rows = self.pins = np.empty((0, numbering.size))
+        self.rows = self.pins = self.motions = np.empty((0, numbering.size))
         self.released = np.empty(0, bool)
         self._kept: list[tuple[Array, Inverse]] = []
         self._cycle: tuple[Array, Solver] | None = None
@@ -102,16 +103,18 @@ class Followers:
         mat.setValuesCOO(values)
         return Matrix(mat)
 
-    def cycle(self, values: Array) -> Solver:
-        """A multigrid cycle for a positive block, in which the fields are not coupled."""
-        own, labels = self.own, self.local.labels
-        diagonal = self.numbering.restrict(own.row_sums(values * (own.rows == own.columns), labels))
+    def cycle(self, values: Array, units: Array) -> Solver:
+        """A multigrid cycle for a positive block, whose fields are in these units."""
+        own = self.own
+        diagonal = self.numbering.restrict(
+            own.row_sums(values * own.on_diagonal, self.local.labels)
+        )
         if self._cycle is None or peak(
             self.space.comm, np.log(abs(diagonal / self._cycle[0]))
         ) > np.log(_STALE):
-            alike = labels[own.rows] == labels[own.columns]
-            mat = self.matrix(own, values * alike, self.numbering).mat
+            mat = self.matrix(own, values, self.numbering).mat
             mat.setOption(PETSc.Mat.Option.SPD, True)
+            set_soft_modes(mat, self.motions / self.fields.spread(units))
             defaults = {"ksp_type": "preonly", **MULTIGRID}
             self._cycle = diagonal, Solver(mat, self.space.options, "instant_", defaults)
         return self._cycle[1]
@@ -238,7 +241,7 @@ class Elimination:
         if self._iterative:
             units = coupling.units(None)
             values, rows = coupling._scaled(units, shift)
-            inverse: Inverse = _Definite(group, values)
+            inverse: Inverse = _Definite(group, values, units)
             if rows:
                 inverse = Restricted(
                     group.space.comm, inverse, *map(np.array, zip(*rows, strict=True))
@@ -342,12 +345,12 @@ class Kernel:
 class _Definite(Inverse):
     """Conjugate gradients on a block that is declared positive, or negative."""
 
-    def __init__(self, group: Followers, values: Array) -> None:
+    def __init__(self, group: Followers, values: Array, units: Array) -> None:
         self._group, self._sign = group, group.signs[0]
         self._matrix = group.matrix(group.own, self._sign * values, group.numbering)
         if peak(group.space.comm, self._matrix.mat.getDiagonal().array_r <= 0):
             raise SingularError("A block is not definite.")
-        self._cycle = group.cycle(self._sign * values)
+        self._cycle = group.cycle(self._sign * values, units)
 
     def __call__(self, b: Array) -> Array:
         space = self._group.space

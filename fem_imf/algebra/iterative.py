@@ -2,7 +2,7 @@
 
 The auxiliary fields of a mixed system are eliminated, and each field's Schur complement is modelled
 as c K M⁻¹ K + a K + b M + s M K⁺ M with numbers fitted to the operator. That is approximated by a
-product of second-order factors S = (K + θM)⁻¹, each one V-cycle:
+product of second-order factors S = (K + θM)⁻¹, each by multigrid:
 
     second order            S / a                θ = b / a
     second order and H⁻¹    S K S / a            θ = √(s / a), once s outweighs b
@@ -10,24 +10,41 @@ product of second-order factors S = (K + θM)⁻¹, each one V-cycle:
 
 At second order, K is a graph Laplacian with the magnitudes of the operator's own entries, and θM is
 at least the operator's response to a constant. So S follows stiff walls and subdomains.
+
+An operator that forms patterns nearly vanishes at one wavelength, which no S can follow. There the
+M between the two gains a filter for that band, which acts on a coarse grid over the mesh.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 
+from fem_imf.algebra.box import Cover
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.solvers import MULTIGRID, Solver, reason_name
+from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Shell
+from fem_imf.algebra.symbol import Symbol
 from fem_imf.errors import ConvergenceError
 from fem_imf.parallel import Array, dot, peak
 
 _LONGEST_WAVE = 10.0  # the lowest eigenvalue of -Δ that matters, in units of the domain's length
 _NONLOCAL = 100.0  # how far s must outweigh b on that wave for the second cycle to pay
+_PER_WAVE = 8  # nodes of the grid that carries a pattern's wavelength
+# At fourth order, a cycle's error counts by its Laplacian. So Chebyshev's iteration sharpens S, by
+# one more cycle for so many decades between θ and the shortest wave.
+_DECADES = 2.5
+_CHEBYSHEV = {
+    "ksp_type": "chebyshev",
+    "ksp_norm_type": "none",
+    "ksp_chebyshev_esteig": "0.9,0,0,1.05",
+    "esteig_ksp_type": "cg",
+}
 _STALE = 5.0  # a hierarchy serves until a θ or a diagonal entry has changed by this factor
 
 
@@ -38,7 +55,7 @@ class _Cycle:
     solver: Solver
 
 
-def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> Solver:
+def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> _Cycle:
     """One V-cycle for K + θM. The last hierarchy is used again if it is close enough."""
     space, layout = operator.space, operator.space.layout
     pattern, spread = layout.pattern, layout.fields.spread
@@ -62,9 +79,31 @@ def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> Sol
     ) > np.log(_STALE):
         mat = space.matrix(values).mat
         mat.setOption(PETSc.Mat.Option.SPD, True)
-        solver = Solver(mat, space.options, "", {"ksp_type": "preonly", **MULTIGRID})
+        around: dict[str, Any] = {"ksp_type": "preonly"}
+        if fourth.any():
+            cycles = 2 + round(np.log10(max(space.finest_wave / theta[fourth].min(), 1)) / _DECADES)
+            around = _CHEBYSHEV | {"ksp_max_it": cycles}
+        solver = Solver(mat, space.options, "", around | MULTIGRID)
         kept = space.idle["multigrid"] = _Cycle(theta, diagonal, solver)
-    return kept.solver
+    return kept
+
+
+def _band(
+    space: Space, symbol: Symbol, field: int, theta: float
+) -> tuple[Array, Cover, Array] | None:
+    """What S M S / c lacks of a symbol's inverse, on a grid that resolves the wavelength."""
+    entries, longest = (
+        np.flatnonzero(space.fields.labels == field),
+        (np.pi / space.layout.length) ** 2,
+    )
+    square = -symbol.a[field] / (2 * symbol.c[field])
+    cover = space.grids.cover(field, entries, 2 * np.pi / np.sqrt(square) / _PER_WAVE)
+    if cover is None:
+        return None
+    waves, lowest = cover.grid.waves, symbol(field, square * np.linspace(0.5, 2, 30), longest).min()
+    values = symbol(field, waves, longest) + symbol.lift(field, lowest, longest)
+    boost = symbol.c[field] * (waves + theta) ** 2 / values
+    return entries, cover, np.maximum(boost - 1, 0.0) * (waves < square * (_PER_WAVE / 2.5) ** 2)
 
 
 class BlockPreconditioner(Inverse):
@@ -85,22 +124,45 @@ class BlockPreconditioner(Inverse):
         a = np.where(a > 0, a, np.maximum(s / longest**2, operator.field_weights))
         self._fourth = c > 0
         self._nonlocal = ~self._fourth & (s / longest > _NONLOCAL * (b + a * longest))
+        bending = operator.coefficient(operator.bending)
+        varying = fields.spread(self._fourth) & (bending > 0)
+        self._softness = np.sqrt(
+            np.divide(fields.spread(c), bending, out=np.ones(len(sizes)), where=varying)
+        )
         self._root = fields.spread(np.sqrt(np.where(self._fourth, c, a)))
         theta = np.where(self._nonlocal, np.sqrt(s / a), b / a)
         bending = (b + s ** (2 / 3) * c ** (1 / 3)) / np.where(self._fourth, c, 1.0)
         theta = np.maximum(np.where(self._fourth, np.sqrt(bending), theta), longest)
-        self._cycle = _multigrid(operator, a, theta, self._fourth)
+        patterns = (
+            np.flatnonzero(self._fourth & (operator.symbol.a < 0)).tolist()
+            if self._fourth.any()
+            else []
+        )
+        if len(patterns):
+            symbol = operator.symbol.shifted(shift * metric.weights, metric.conserved)
+            theta[patterns] = np.maximum(
+                theta, -symbol.a / np.where(self._fourth, 2 * symbol.c, 1.0)
+            )[patterns]
+        cycle = _multigrid(operator, a, theta, self._fourth)
+        self._cycle = cycle.solver
+        self._bands = [band for k in patterns if (band := _band(space, symbol, k, cycle.theta[k]))]
 
     def __call__(self, b: Array) -> Array:
         space, spread = self._space, self._space.fields.spread
         space.work.solves += 1
         x = self._cycle(b / self._root)
         if (twice := self._fourth | self._nonlocal).any():
+            x = x * self._softness
             middle = space.mass(x)
+            if self._bands:
+                boost = np.zeros(len(x))
+                for entries, cover, factors in self._bands:
+                    boost[entries] = cover.apply(middle[entries], factors)
+                middle = middle + space.mass(boost)
             if self._nonlocal.any():
                 regular = space.stiffness(x) + middle / space.layout.length**2
                 middle = np.where(spread(self._nonlocal), regular, middle)
-            x = np.where(spread(twice), self._cycle(middle), x)
+            x = np.where(spread(twice), self._cycle(middle * self._softness), x)
         return x / self._root
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_imf.algebra.options import Options
 from fem_imf.errors import ConvergenceError, InputError, warn
-from fem_imf.parallel import Array
+from fem_imf.parallel import Array, dot
 
 EPSILON = float(np.finfo(float).eps)
 MULTIGRID = {
@@ -57,6 +57,16 @@ def guard_inertia(options: Options) -> None:
                 f"The PETSc option {name} = {given} is ignored: the index and the rate rest on "
                 f"MUMPS's inertia and determinant, which need {needed}. Leave the option out."
             )
+
+
+def set_soft_modes(mat: Any, modes: Array) -> None:
+    """Tell multigrid of independent vectors, as rows, that cost little wherever the matrix acts."""
+    comm = mat.comm.tompi4py()
+    modes = np.linalg.solve(np.linalg.cholesky(dot(comm, modes, modes)), modes)
+    vectors = [mat.createVecRight() for _ in modes]
+    for vector, mode in zip(vectors, modes, strict=True):
+        vector.array_w[:] = mode
+    mat.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=mat.comm))
 
 
 def reason_name(ksp: Any) -> str:

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from fem_imf.algebra.box import Box
+from fem_imf.algebra.box import Box, Cover
 from fem_imf.algebra.costs import Shape
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.options import Options
@@ -104,6 +104,16 @@ class Layout:
         return self.stiffness * ~self.pattern.on_diagonal
 
 
+class GridFinder(Protocol):
+    """See `problem.grid.Grids`."""
+
+    def box(self, numbering: Numbering) -> Box | None:
+        """The nodes themselves, if they are a grid."""
+
+    def cover(self, field: int, entries: Array, spacing: float) -> Cover | None:
+        """A grid over the mesh."""
+
+
 class Space:
     """Free coefficients.
 
@@ -111,7 +121,7 @@ class Space:
         layout: The discretisation.
         options: PETSc options.
         mass_rows: One row for each conserved mass; variations are orthogonal to them.
-        find_box: Gives the grids of a numbering, if the mesh is a box.
+        grids: Finds tensor grids.
 
     Attributes:
         box: The grids of the free coefficients, if there are any and they save time.
@@ -125,7 +135,7 @@ class Space:
         layout: Layout,
         options: Options,
         mass_rows: Array,
-        find_box: Callable[[Numbering], Box | None],
+        grids: GridFinder,
     ) -> None:
         self.layout, self.options, self.mass_rows = layout, options, mass_rows
         self.comm, self.size = layout.free.comm, layout.free.size
@@ -134,9 +144,9 @@ class Space:
         self.balance = np.ones(self.fields.count)
         self.work = Work()
         guard_inertia(options)
-        chosen, self._find_box = options.get("pc_type"), find_box
+        chosen, self.grids = options.get("pc_type"), grids
         wanted = chosen == "box" or (chosen is None and layout.shape.repays_a_box)
-        self.box = find_box(layout.free) if wanted else None
+        self.box = grids.box(layout.free) if wanted else None
         if chosen == "box" and self.box is None:
             raise InputError(
                 "pc_type 'box' needs one degree on a 2D or 3D box whose nodes are a grid, with no "
@@ -231,7 +241,7 @@ class Space:
         assert self.layout.potential is not None
         if self.box is None or not self.box.exact:
             return None
-        box, longest = self._find_box(self.layout.potential), (np.pi / self.layout.length) ** 2
+        box, longest = self.grids.box(self.layout.potential), (np.pi / self.layout.length) ** 2
         if box is None:
             return None
         return box, {

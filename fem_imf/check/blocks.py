@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import scipy.linalg
 
-from fem_imf.algebra.eigen import ACCURACY, Pairs, lowest_pairs
+from fem_imf.algebra.eigen import ACCURACY, Pairs, lowest_pairs, orthonormalize
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
@@ -21,6 +21,7 @@ _MOST_ITERATIONS = 5000
 _MOST_TIGHTENINGS = 4
 _SETTLED = 1e-7  # the relative fall in an iteration at which an eigenvalue has converged
 _GUARD = 1e-5  # the same, for the first that is not wanted
+_DISTINCT = 0.01  # the squared sine of the angle at which two starts count as one
 _RESTART = 8  # basis vectors for each pair and field
 
 
@@ -30,14 +31,15 @@ class Blocks:
     Args:
         point: Where the Hessian is taken.
         metric: The metric.
-        unstable: Approximations to the unstable modes, if there are any at hand.
+        start: Approximations to the lowest modes, if there are any at hand.
     """
 
     #: The residual of each pair, relative to the last eigenvalue.
     accuracy = 1e-4
 
-    def __init__(self, point: Point, metric: Metric, unstable: Array) -> None:
-        self._point, self._metric, self._start = point, metric, unstable
+    def __init__(self, point: Point, metric: Metric, start: Array) -> None:
+        self._point, self._metric = point, metric
+        self._start = orthonormalize(point.system.comm, metric, start, _DISTINCT)
         self._inverse = approximate(point.hessian, 0.0, metric)
         self._size = curvature(point.system, point.scale, metric)
 

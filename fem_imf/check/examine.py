@@ -52,7 +52,12 @@ _CROWDED = Doubt(
 
 
 def examine(
-    problem: Problem, point: Point, *, modes: int = 1, unstable: Array | None = None
+    problem: Problem,
+    point: Point,
+    *,
+    modes: int = 1,
+    unstable: Array | None = None,
+    before: Verdict | None = None,
 ) -> Verdict:
     """Check a point, with at least `modes` eigenpairs and all up to the first stable one.
 
@@ -61,13 +66,15 @@ def examine(
         point: The point.
         modes: The least number of eigenpairs.
         unstable: Guesses of the unstable modes. They save time, and nothing rests on them.
+        before: The verdict on a field that was close to this one, for the same use.
     """
     point.system.following.require_regular(point.hessian, ConvergenceError)
+    unstable = unstable if before is None else before.physical.vectors[: before.index]
     with Factors() as factors:
         unstable = (
             np.empty((0, len(point.x))) if unstable is None else point.tangent.adopt(unstable)
         )
-        return _Examination(problem, point, unstable, factors).run(modes)
+        return _Examination(problem, point, unstable, before, factors).run(modes)
 
 
 def reported_pairs(point: Point, verdict: Verdict, count: int) -> Pairs:
@@ -96,7 +103,14 @@ def reported_pairs(point: Point, verdict: Verdict, count: int) -> Pairs:
 class _Examination:
     """The steps of one check."""
 
-    def __init__(self, problem: Problem, point: Point, unstable: Array, factors: Factors) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        point: Point,
+        unstable: Array,
+        before: Verdict | None,
+        factors: Factors,
+    ) -> None:
         self._problem, self._point, self._factors = problem, point, factors
         self._system = system = point.system
         # The index is the same in any metric, so it is found in one in which fields compare.
@@ -106,10 +120,15 @@ class _Examination:
             self._metric = system.metric
         self._orbit = Orbit(problem, point, self._metric)
         self._expected = len(unstable) + len(self._orbit.clear) + 1
+        start = (
+            np.vstack([unstable, self._orbit.clear])
+            if before is None
+            else point.tangent.adopt(before.pairs.vectors)
+        )
         self._solver: Slicing | Blocks = (
             Slicing(point, self._metric, unstable, factors)
             if system.space.direct
-            else Blocks(point, self._metric, unstable)
+            else Blocks(point, self._metric, start)
         )
         self._doubts: list[Doubt] = []
 

@@ -49,8 +49,10 @@ class Gauge:
         self._held = held = np.flatnonzero(~np.isnan(self._means) & (group.fields.sizes > 0))
         group.rows = self._block([group.fields.only(k, self._weights) for k in held])
         forces = system.local_gradient(x, local=local)
-        self._shifts = self._free_shifts()
+        self._shifts, self._rotations = self._free_shifts(), []  # type: ignore[var-annotated]
         turns = self._free_turns(local, forces)
+        constants = [group.fields.only(k, 1.0) for k in np.flatnonzero(group.fields.sizes)]
+        group.motions = self._block([*constants, *self._rotations])
         shares = abs(dot(system.comm, self._shifts, group.rows))
         # A mean takes the place of one spring on its field.
         taken = [int(column.argmax()) for column in shares.T if column.any()]
@@ -106,6 +108,7 @@ class Gauge:
                             -forces[table[:, i]],
                         )
                     motions.append(group.numbering.largest(motion))
+                    self._rotations += motions[-1:] if i != j and not finite else []
                     changes.append(
                         self._response(motions[-1])[0] + finite * group.numbering.restrict(turned)
                     )

@@ -1,35 +1,71 @@
-"""Finds whether a mesh is a box whose nodes are a tensor grid, periodic or with walls."""
+"""Tensor grids for fast solves: the nodes of a box, or a coarse one over any mesh."""
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
 import scipy.linalg
+from scipy.sparse import csr_array
 
-from fem_imf.algebra.box import Axis, Box, Grid
+from fem_imf.algebra.box import Axis, Box, Cover, Grid
 from fem_imf.algebra.space import Layout
 from fem_imf.algebra.sparse import Numbering
 from fem_imf.parallel import Array, peak, total
-from fem_imf.problem.components import Family
+from fem_imf.problem.components import Components, Family
 from fem_imf.problem.periodic import is_translation
 
 _SAME = 1e-9  # of the box's side: coordinates that count as one
 _LONGEST = 1500  # nodes along an axis, whose eigenvectors are dense
 _EXACT = 1e-11
+_STEPS = 3  # spacings of a cover in an octave
 
 
-def find_box(
+class Grids:
+    """Finds the tensor grids of one discretisation. Every method is collective."""
+
+    def __init__(
+        self,
+        components: Components,
+        maps: list[Array],
+        layout: Layout,
+        *,
+        lumped: bool,
+        weighted: bool,
+    ) -> None:
+        self._components, self._maps, self._layout, self._lumped = components, maps, layout, lumped
+        geometry = components.families[0].geometry
+        self._flat, self._weighted = 1 < geometry.tdim == geometry.gdim, weighted
+        self._covers: dict[tuple[int, int], Cover | None] = {}
+
+    def box(self, numbering: Numbering) -> Box | None:
+        """The nodes themselves, if they are a grid."""
+        families = self._components.families
+        if self._weighted or len(families) > 1 or not self._flat:
+            return None
+        return _box(families[0], self._maps, self._layout, numbering, lumped=self._lumped)
+
+    def cover(self, field: int, entries: Array, spacing: float) -> Cover | None:
+        """A grid over the mesh for one field, whose free coefficients are the `entries`."""
+        key = field, round(_STEPS * np.log2(spacing))
+        if self._flat and not self._weighted and key not in self._covers:
+            labels = self._components.labels[self._layout.fields.labels == field]
+            component = self._layout.free.comm.allreduce(int(labels.max(initial=0)), MPI.MAX)
+            family = self._components.family_of(component)
+            self._covers[key] = _cover(
+                family, self._maps, self._layout.free, entries, 2 ** (key[1] / _STEPS)
+            )
+        return self._covers.get(key)
+
+
+def _box(
     family: Family, maps: list[Array], layout: Layout, numbering: Numbering, *, lumped: bool
 ) -> Box | None:
     """The grids of a numbering, if each of its fields has all nodes but those of some faces."""
     geometry, comm, degree = family.geometry, numbering.comm, family.space.ufl_element().degree
     lines = [_distinct(family, axis) for axis in range(geometry.gdim)]
-    counts, periodic = [len(line) for line in lines], np.zeros(geometry.gdim, bool)
-    for matrix in maps:
-        along = abs(matrix[:-1, -1]) > _SAME * geometry.length
-        if not is_translation(matrix) or along.sum() != 1:
-            return None
-        periodic |= along
+    counts, periodic = [len(line) for line in lines], _periodic_axes(family, maps)
+    if periodic.sum() < len(maps):
+        return None
     if np.prod(counts, dtype=float) != family.space.dofmap.index_map.size_global or any(
         (n - 1) % degree for n in counts
     ):
@@ -63,6 +99,52 @@ def find_box(
         ]
         grids[int(field)] = Grid(comm, axes, entries, places)
     return Box(grids, _is_exact(Box(grids, False), layout, numbering))
+
+
+def _cover(
+    family: Family, maps: list[Array], numbering: Numbering, entries: Array, spacing: float
+) -> Cover | None:
+    """A grid of about this spacing for some of a numbering's entries, unless it is far finer."""
+    geometry, comm, periodic = family.geometry, numbering.comm, _periodic_axes(family, maps)
+    cells = np.maximum(np.ceil(geometry.extent / spacing), 2).astype(int)
+    shape = cells + ~periodic
+    if cells.max() > _LONGEST or np.prod(shape, dtype=float) > 4 * numbering.total:
+        return None
+    axes, places, weights = [], np.zeros((len(entries), 1), int), np.ones((len(entries), 1))
+    for k, (count, side) in enumerate(zip(cells, geometry.extent, strict=True)):
+        axis = _axis(comm, *_matrices(np.linspace(0, side, count + 1), 1, periodic[k], True))
+        half = np.arcsin(
+            np.minimum(np.sqrt(axis.values) * side / count / 2, 1.0)
+        )  # of a cell's phase
+        axes.append(Axis((2 * half * count / side) ** 2, axis.vectors / np.sinc(half / np.pi) ** 2))
+        local = np.empty(len(numbering.index))
+        local[family.table] = count * (
+            (geometry.points[:, k, None] - geometry.centre[k]) / side + 0.5
+        )
+        along = numbering.largest(local)[entries]
+        ends = np.clip(along.astype(int), 0, count - 1)[:, None] + np.arange(2)
+        places = (shape[k] * places[:, :, None] + (ends % shape[k])[:, None]).reshape(
+            len(entries), 2 ** (k + 1)
+        )
+        weights = (weights[:, :, None] * (1 - abs(along[:, None] - ends))[:, None]).reshape(
+            places.shape
+        )
+    touched, columns = np.unique(places, return_inverse=True)
+    starts = places.shape[1] * np.arange(len(entries) + 1)
+    interpolation = csr_array(
+        (weights.ravel(), columns.ravel(), starts), (len(entries), len(touched))
+    )
+    own = np.array_split(np.arange(np.prod(shape)), comm.size)[comm.rank]
+    return Cover(Grid(comm, axes, own, own), Numbering(comm, touched, len(own)), interpolation)
+
+
+def _periodic_axes(family: Family, maps: list[Array]) -> Array:
+    """Which axes a periodic map runs along."""
+    geometry, periodic = family.geometry, np.zeros(family.geometry.gdim, bool)
+    for matrix in filter(is_translation, maps):
+        along = abs(matrix[:-1, -1]) > _SAME * geometry.length
+        periodic |= along & (along.sum() == 1)
+    return periodic
 
 
 def _distinct(family: Family, axis: int) -> Array:

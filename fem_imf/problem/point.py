@@ -184,7 +184,7 @@ class Point:
     @cached_property
     def scale(self) -> Scale:
         """The fields' units here."""
-        return measure(self.system, self.x, self.gradient, self.pulled, self.hessian, self.steps)
+        return measure(self)
 
     @cached_property
     def finite(self) -> bool:

@@ -6,6 +6,7 @@ left to `fem_imf.check`.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.solvers import EPSILON
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.system import System
+
+if TYPE_CHECKING:
+    from fem_imf.problem.point import Point
 
 type Pull = Callable[[Array | None], Array]
 
@@ -89,24 +93,24 @@ def curvature(system: System, scale: Scale, metric: Metric) -> float:
     return float(np.min(scale.stiffnesses * scale.metric.weights * factors / metric.weights))
 
 
-def measure(
-    system: System, x: Array, gradient: Array, pulled: Pull, hessian: Operator, steps: Array
-) -> Scale:
-    """Probe the energy at `x`. The other arguments are as in `Point`."""
+def measure(point: "Point") -> Scale:
+    """Probe the energy at a point."""
+    system, x, gradient, hessian = point.system, point.x, point.gradient, point.hessian
     space, fields, metric = system.space, system.space.fields, Metric.balanced(hessian)
-    own = system.sizes(x)
-    stiffnesses, flat = _stiffnesses(system, hessian, metric.weights, steps)
-    response = _Response(system, pulled, hessian, stiffnesses, own)
+    own = point.sizes
+    stiffnesses, flat = _stiffnesses(system, hessian, metric.weights, point.steps)
+    response = _Response(system, point.pulled, hessian, stiffnesses, own)
     # The change that the gradient asks for, were the energy quadratic.
     pulls = fields.sums(abs(gradient) / response.local_stiffness) / space.volume
     unit = np.bincount(space.layout.ties)[space.layout.ties] > 1
-    amplitudes, unsettled = _TURN * unit, np.any(pulls > _LEAST_SHARE * own)
+    amplitudes = _TURN * unit
+    faint = (own > 0) & (stiffnesses * own**2 * space.volume < EPSILON * abs(point.energy))
     for field in np.argsort(-stiffnesses * own**2, kind="stable"):
         if unit[field]:
             continue
         lent = _shared_energy(amplitudes, stiffnesses)[field]
         start = max(own[field], lent / _LEAP) if own[field] else lent or 1.0
-        for _ in range(2 * bool(unsettled and own[field])):
+        for _ in range(2 * faint[field]):
             if not response.is_linear(field, _LEAP * start):
                 break
             start *= _LEAP  # the field may be no more than round-off, which passes for nonlinear

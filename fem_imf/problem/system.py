@@ -1,9 +1,8 @@
 """A problem in discrete form: an energy and its derivatives as functions of free coefficients."""
 
 import weakref
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from operator import is_
 from typing import Any
 
@@ -12,7 +11,6 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from fem_imf.algebra.box import Box
 from fem_imf.algebra.costs import Shape
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.inverse import Inverse
@@ -20,7 +18,7 @@ from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import invert, smoother
 from fem_imf.algebra.space import Layout, Space
-from fem_imf.algebra.sparse import Numbering, Pattern, each
+from fem_imf.algebra.sparse import Pattern, each
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.interrupts import stop_if_interrupted
 from fem_imf.parallel import Array, dot, lasting, peak, refuse_if, total
@@ -32,7 +30,7 @@ from fem_imf.problem.dynamics import H_MINUS_1, Dynamics
 from fem_imf.problem.energy import Energy
 from fem_imf.problem.following import Following
 from fem_imf.problem.forms import Unknown, is_ruled_alike, mixed_form, quadrature
-from fem_imf.problem.grid import find_box
+from fem_imf.problem.grid import Grids
 from fem_imf.problem.manifold import Manifold, checked_constraints
 from fem_imf.problem.masses import Masses
 from fem_imf.problem.periodic import is_translation
@@ -75,9 +73,9 @@ class System:
         layout = self._layout(forms, vectors)
         if layout.free.total <= len(self.masses.rows):
             raise InputError("The constraints leave no unknowns. Use a finer mesh.")
-        self.space = Space(
-            layout, definition.options, self.masses.rows, self._box_finder(layout, definition)
-        )
+        maps = self.constraints.periodic.maps
+        grids = Grids(components, maps, layout, lumped=definition.lumped, weighted=self.weighted)
+        self.space = Space(layout, definition.options, self.masses.rows, grids)
         self._require_volume()
         conserved = dynamics.metrics[dynamics.moving] == H_MINUS_1
         self.metric = Metric(self.space, conserved, 1 / dynamics.mobilities[dynamics.moving])
@@ -160,14 +158,6 @@ class System:
         depth = self.constraints.count / nodes + auxiliary
         periodic = bool(self.constraints.periodic.maps)
         return Shape(geometry.tdim, nodes, depth, geometry.length**geometry.tdim / volume, periodic)
-
-    def _box_finder(
-        self, layout: Layout, definition: Definition
-    ) -> Callable[[Numbering], Box | None]:
-        families, maps = self.components.families, self.constraints.periodic.maps
-        if self.weighted or len(families) > 1 or not 1 < self.geometry.tdim == self.geometry.gdim:
-            return lambda _: None
-        return partial(find_box, families[0], maps, layout, lumped=definition.lumped)
 
     def _auxiliary_components(self, forms: list[Any]) -> tuple[Array, Array]:
         """The components that have a Laplacian, and those that have an inverse one."""

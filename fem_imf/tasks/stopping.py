@@ -34,7 +34,7 @@ def settle(
         better = corrected(point, verdict.correction)
         if not better.finite:
             break
-        again = examine(problem, better, unstable=verdict.physical.vectors[: verdict.index])
+        again = examine(problem, better, before=verdict)
         if not point.fraction(again.correction, scale) < 0.9 * size:
             break
         point, verdict = better, again
