@@ -290,3 +290,12 @@ def test_a_skyrmion_can_leave_through_the_edge():
     saddles = [transition.saddle, *transition.alternatives]
     offsets = [np.hypot(*(integral(x[i] * s.phi[2] * dx) for i in (0, 1))) for s in saddles]
     assert saddles[int(np.argmax(offsets))].zero_modes == 1 and max(offsets) > 10
+
+
+@pytest.mark.parametrize("amplitude", [1e-15, 1e15])
+def test_a_guess_in_other_units_is_normalised(amplitude):
+    V = line(20)
+    norm = [imf.Integral(lambda u: u * u * dx, 1.0)]
+    problem = imf.Problem(V, lambda u: stiff(u) * dx, bcs=walls(V), constraints=norm)
+    ground = imf.find_minimum(problem, lambda x: amplitude * x[0] * (1 - x[0]))
+    assert ground.energy == pytest.approx(np.pi**2 / 2, rel=1e-5)

@@ -217,3 +217,19 @@ def test_the_volumes_of_internal_orbits():
     assert volume(pairs, (0, 0, 1, 0)) == pytest.approx(2 * np.pi)
     with pytest.raises(imf.InputError, match="mobility"):
         volume(imf.Problem(line(10, shape=(2,)), hat, mobility=(1, 2)), (1, 0))
+
+
+def test_an_exact_phase_is_not_mixed_with_a_pinned_translation():
+    """The translation of a phase slip also turns its phase."""
+    length, k = 20.0, 0.1855
+    problem = imf.Problem(line(30, 2, length, (2,)), hat, periodic=[(length,)])
+
+    def slip(x):
+        y, depth = x[0] - length / 2, np.sqrt(1 - 3 * k * k)
+        z = (2**0.5 * k + 1j * depth * np.tanh(y * depth / 2**0.5)) * np.exp(1j * k * y)
+        return [z.real, z.imag]
+
+    saddle = imf.find_saddle(problem, slip)
+    assert saddle.zero_modes == 2
+    assert abs(saddle.eigenvalues[1]) < 1e-10
+    assert saddle.eigenvalues[2] == pytest.approx(2.6957e-6, rel=1e-3)  # by a dense eigensolve

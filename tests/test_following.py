@@ -240,3 +240,16 @@ def test_what_does_not_go_with_such_fields_is_refused():
     problem, method = imf.Problem(W, energy, metric=MULTIPLIER), imf.ConvexSplitting(1.0, 5)
     with pytest.raises(imf.InputError, match="ConvexSplitting"):
         imf.find_minimum(problem, 0.3, method=method)
+
+
+def test_a_component_that_is_only_round_off():
+    """Poiseuille's flow, whose second component is zero and coupled to the first."""
+    W = mixed(rectangle((5, 5)).mesh, (2, (2,)), 1)
+    bcs = held(W, 0, lambda x: np.array([x[1] * (1 - x[1]), 0 * x[0]]))
+
+    def energy(q):
+        u, p = ufl.split(q)
+        return (stiff(u) - p * div(u)) * dx
+
+    flow = imf.find_minimum(imf.Problem(W, energy, bcs=bcs, metric=MULTIPLIER), ((0, 0), 0))
+    assert flow.energy == pytest.approx(1 / 6, rel=1e-12) and flow.cycles < 6

@@ -110,10 +110,8 @@ def test_elements():
 
 def test_guesses():
     problem = allen_cahn(cells=8)
-    elsewhere = [fem.Function(line(8)), fem.Function(fem.functionspace(problem.V.mesh, ("P", 1)))]
-    for guess in elsewhere:
-        with pytest.raises(imf.InputError, match="another space"):
-            imf.find_saddle(problem, guess)
+    with pytest.raises(imf.InputError, match="has shape"):
+        imf.find_saddle(problem, fem.Function(fem.functionspace(problem.V.mesh, ("P", 1, (2,)))))
     for guess in (np.nan, lambda x: np.where(x[0] > 0.99, np.inf, 0)):
         with pytest.raises(imf.InputError, match="NaN"):
             imf.find_saddle(problem, guess)

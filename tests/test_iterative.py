@@ -43,6 +43,7 @@ def fourth_order(options):
     return problem, lambda x: 0.6 * lamellae(x) + 0.4 * cylinders(x)
 
 
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 @pytest.mark.parametrize(
     "case", [pytest.param(second_order, marks=pytest.mark.ranks3), conserved, fourth_order]
 )

@@ -169,6 +169,7 @@ def test_a_bubble_from_a_guess_that_is_too_small():
     assert saddle.energy == pytest.approx(138.6544, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_a_soliton_that_the_mesh_pins_is_not_circled():
     def energy(u):
         return ((div(ufl.grad(u)) + u) ** 2 / 2 + 0.15 * u**2 - 0.6 * u**3 + u**4 / 4) * dx

@@ -296,3 +296,20 @@ def test_bad_arguments():
     ]:
         with pytest.raises(imf.InputError, match=words):
             imf.refine(problem, result, **settings)
+
+
+def test_an_energy_of_zero_needs_no_refinement():
+    problem = allen_cahn(cells=6)
+    assert len(imf.refine(problem, imf.find_minimum(problem, 0.8)).history) == 1
+
+
+@coarse
+def test_the_only_minimum_is_followed_however_far_it_moves():
+    """The first mesh's quadrature all but misses a narrow source."""
+    V, width = line(20, 1, 2.0), 0.008
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    source = 1 + ufl.exp(-(((x - 1.43) / width) ** 2)) / (width * np.pi**0.5)
+    problem = imf.Problem(V, lambda u: (stiff(u) + u * u / 2 - source * u) * dx)
+    exact = -(4 + np.cosh(1.43) * np.cosh(0.57) / np.sinh(2) - width / (2 * np.pi) ** 0.5) / 2
+    refined = imf.refine(problem, imf.find_minimum(problem, 0.0))
+    assert refined.result.energy == pytest.approx(exact, rel=1e-3)

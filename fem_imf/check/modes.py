@@ -50,7 +50,10 @@ class Modes:
         pairs = rayleigh_ritz(point.hessian, metric, vectors)
         floor = accuracy**2 * abs(pairs.values[-1])
         self._measure(pairs, floor)
-        self._measure(orbit.separate(pairs, self._cancels(10 * SOFT), named=False), floor)
+        # A pinned motion's generator may overlap an exact symmetry's mode, which must stay whole.
+        small, sizes = self._cancels(10 * SOFT), abs(pairs.values)
+        exact = orbit.holds(pairs) & (sizes < _PINNED_HILL * sizes[small].max(initial=0.0))
+        self._measure(orbit.separate(pairs, small & ~exact, named=False), floor)
         self._measure(orbit.separate(self.pairs, self.flat, named=True), floor)
         self.proposed = orbit.proposes(self.pairs)
         self.soft = self._cancels(SOFT) | self.flat

@@ -68,6 +68,10 @@ class Orbit:
         """Which modes look like any proposed generator."""
         return self._like(pairs, self._proposed)
 
+    def holds(self, pairs: Pairs) -> Array:
+        """Which are clear generators, with no other mode mixed in."""
+        return np.sum(self._overlaps(pairs.vectors, self.clear) ** 2, axis=1) >= 1 - CLEAR
+
     def proves(self, pairs: Pairs, flat: Array) -> Array:
         """Which are `proven` generators, but for a part along the `flat` modes."""
         return self._like(pairs, self.proven, flat)

@@ -29,7 +29,7 @@ from fem_imf.problem.unit_vectors import UnitVectors
 if TYPE_CHECKING:
     from fem_imf.problem.system import System
 
-_MOST_STEPS, _MOST_HALVINGS = 100, 30
+_MOST_STEPS, _MOST_HALVINGS = 100, 300  # a guess in other units may be far too small
 _KEPT = 0.1  # a Jacobian serves for as long as each step leaves no more than this of the misfit
 _MET, _STALLED = 8 * EPSILON, 1e-11  # misfits, beside the terms that they are made of
 _DEPENDENT = 1e-12  # the squared sine of the angle at which two constraints count as one
@@ -208,6 +208,7 @@ class Manifold:
                     ratio = self._error(after := self._misfits(trial, start, local), terms) / error
                     if better := ratio < 1 - 0.1 / 2**halvings:
                         x, misfits = trial, after
+                    if better or abs(ratio - 1) < _STALLED:
                         break
                 if fresh and error < _STALLED and not ratio < 0.5:
                     return x

@@ -29,6 +29,7 @@ _RANGE = 1e-30, 1e30  # of the amplitudes that are looked for
 _MOST_PROBES = 20
 _CONTRAST = 3.0  # the most that a field counts as stiffer than its interfaces
 _LEAST_SHARE = 0.01  # of its range, that its amplitude is taken to be
+_TRACE = 1e-12  # a field with less than this share of another's energy may be its round-off
 _MINOR = 0.1  # a field with less than this share of a direction's length plays a minor part
 
 
@@ -118,7 +119,8 @@ def measure(point: "Point") -> Scale:
     # A field that enters quadratically has no amplitude, so it gets the energy of the others'.
     if (linear := amplitudes == 0).any():
         amplitudes[linear] = np.maximum(own, pulls)[linear]
-        lenders = amplitudes if linear.all() else amplitudes * ~linear
+        energies = stiffnesses * amplitudes**2
+        lenders = amplitudes * (energies > _TRACE * energies.max() if linear.all() else ~linear)
         amplitudes[linear] = np.maximum(amplitudes, _shared_energy(lenders, stiffnesses))[linear]
         amplitudes = amplitudes if amplitudes.any() else metric.weights**-0.5
     if system.manifold.functionals:

@@ -26,6 +26,9 @@ _STRAIGHT = 0.95  # the least cosine between the tangents at the ends of a step
 _DETOUR = 3e-3  # the most that its chord may leave their mean
 _JUMP, _MOST_HALVINGS = 0.3, 3  # in amplitudes, for a minimum that is followed alongside
 _OVERSHOOT = 1.3  # a step may go this many times as far as an eigenvalue seems to have to zero
+# At a pitchfork an eigenvalue has a double zero, twice as far ahead as its slope suggests. That is
+# believed if the parameter seems to turn there, to within this much.
+_DOUBLE = 0.4
 
 
 def follow(
@@ -130,10 +133,14 @@ class _Walk:
         here = curve.land(start.point.x, begin)
         self._minima = [] if below is None else [below]
         self._note(here, start)
+        to_turn = 0.0
         while here.value != end and self._fold is None:
             if len(self.states) > max_steps:
                 raise Diverged("it ran out of steps. Raise max_steps, unless the state blows up")
-            to_zero = max(_OVERSHOOT / (abs(here.softening) or _SHORTEST), _FINE)
+            to_zero = 1 / (abs(here.softening) or _SHORTEST)
+            if abs(to_turn * here.softening - 2) < _DOUBLE:
+                to_zero = to_turn
+            to_zero = max(_OVERSHOOT * to_zero, _FINE)
             length = min(length, to_zero, 0.98 * self._largest / abs(here.speed))
             there, fold = None, None
             with suppress(Diverged):
@@ -150,7 +157,10 @@ class _Walk:
             self._note(there, found)
             easy = there.iterations < 4 and curve.detour(here, there) < _DETOUR / 2
             curve.adopt(found.point, there.value, found.verdict)
-            here, self._fold = curve.renormalized(there), fold
+            here, there = curve.renormalized(here), curve.renormalized(there)
+            slowing = here.speed / there.speed - 1
+            to_turn = curve.distance(here, there) / slowing if slowing > 0 else 0.0
+            here, self._fold = there, fold
             length = min((1.5 if easy or length < _FINE else 1.0) * length, _LONGEST)
 
     def _step(

@@ -153,9 +153,9 @@ class Estimator:
             cells, table = family.geometry.cells, family.table
             copies = np.zeros(len(work))
             copies[table] = np.bincount(cells.ravel(), minlength=len(table))[:, None]
-            indicators += abs(
-                (work / system.constraints.summed(copies))[table[cells]].sum(axis=1)
-            ).sum(axis=1)
+            nodes = table[cells]
+            shares = work[nodes] / system.constraints.summed(copies)[nodes]
+            indicators += abs(shares.sum(axis=1)).sum(axis=1)
         return indicators
 
 

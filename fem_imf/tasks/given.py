@@ -34,10 +34,16 @@ def checked(problem: Problem, point: Point, index: int | None = None) -> Critica
 def given_state(problem: Problem, given: Any, name: str, index: int | None = None) -> CriticalPoint:
     """A state that must be stationary, and of this index if one is named."""
     point = as_point(problem.system, given, name)
-    if point.scale.error(point.gradient) > SMALL and examine(problem, point).error > SMALL:
+    if point.scale.error(point.gradient) > SMALL and (off := examine(problem, point).error) > SMALL:
+        cure = "Pass a result of find_saddle or find_minimum, found with the present parameters"
+        if isinstance(given, State) and given.phi.function_space.mesh is not problem.V.mesh:
+            cure = (
+                "It is of another mesh: pass the problem that it came from, such as a "
+                "Refinement's `problem`, or use it as a guess"
+            )
         raise InputError(
-            f"{name} is not stationary in this problem (residual {point.residual:.2g}). Pass a "
-            "result of find_saddle or find_minimum, found with the present parameters."
+            f"{name} is not stationary in this problem: Newton's correction is {off:.0e} of the "
+            f"field. {cure}."
         )
     found = checked(problem, point, index)
     if index is not None and found.state.index != index:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from fem_imf.check.identity import Identity
+from fem_imf.check.stationarity import NEGLIGIBLE
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number, warn
 from fem_imf.methods.accelerated import Accelerated
-from fem_imf.parallel import report
+from fem_imf.parallel import dot, report
 from fem_imf.problem.guesses import from_local
 from fem_imf.problem.locating import ancestors
 from fem_imf.problem.point import Point
@@ -31,6 +32,7 @@ _MOST_MESHES = 60
 # A state is still itself if it has changed by no more than a move of a cell does, or than these
 # shares of its own variation and of its amplitude.
 _VARIATION, _AMPLITUDE = 0.3, 0.05
+_NONLINEAR = 0.1  # or if the force on the way departs from a line by less than this share
 
 
 def refine(
@@ -111,6 +113,8 @@ class _Ladder:
                 self._note(value, estimate)
             if _bound(estimate) <= tolerance and not estimate.rough:
                 return
+            if max(abs(value), estimate.parts) <= _least_energy(self._states[0].point):
+                return  # it is zero, so a relative error means nothing
             if estimate.parts < 1e-13 * max(abs(found.state.energy) for found in self._states):
                 raise ConvergenceError("Round-off is reached before the tolerance. Ask for less")
             self._step(estimate, tolerance, most)
@@ -209,6 +213,7 @@ class _Ladder:
 
         if not (
             is_near(before)
+            or _is_linear(found.point, before)
             or is_near(Identity(problem, found.point).closest(from_local(system, original)))
         ):
             raise ConvergenceError(
@@ -270,6 +275,26 @@ def _link(
             "mesh is fine only where the barrier needs it; the `path` ends where the flow did."
         )
     return link.reversed() if reached[1][0] or reached[0][1] else link
+
+
+def _is_linear(point: Point, other: Point) -> bool:
+    """Whether the force is all but linear from a stationary point to another field.
+
+    Then that field has no other state near it, however far it is.
+    """
+    change = other.x - point.x
+    linear = dot(point.system.comm, point.hessian(change), change)
+    forces = (
+        dot(point.system.comm, point.moved(t * change).gradient, change) / t for t in (0.5, 1)
+    )
+    return all(abs(force - linear) < _NONLINEAR * abs(linear) for force in forces)
+
+
+def _least_energy(point: Point) -> float:
+    """What a negligible correction of the softest field does to the energy."""
+    scale = point.scale
+    densities = scale.stiffnesses * scale.metric.weights * (NEGLIGIBLE * scale.amplitudes) ** 2
+    return float(densities.min() * point.system.space.volume)
 
 
 def _bound(estimate: Estimate) -> float:

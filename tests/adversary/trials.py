@@ -81,6 +81,8 @@ def trial(seed, verbose=False):
     show(case, {name: float(f"{value:.4g}") for name, value in case.numbers.items() if value})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", imf.ResultWarning)
+        # That is about the continuum: it neither spoils a right result nor excuses a wrong one.
+        warnings.filterwarnings("ignore", "The mesh is too coarse")
         try:
             state = attempt.solve(verbose)
         except Exception as error:

@@ -1,0 +1,210 @@
+"""Spectral elements, the fast solve on a box, and the preconditioners of large problems."""
+
+import numpy as np
+import pytest
+import ufl
+from cases import (
+    BOX,
+    COMM,
+    GAMG,
+    LAYER_ON_5,
+    LB_SADDLE,
+    allen_cahn,
+    constants,
+    cube,
+    double_well,
+    landau_brazovskii,
+    lane_emden,
+    largest,
+    rectangle,
+    stiff,
+    walls,
+)
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner
+
+import fem_imf as imf
+from fem_imf.algebra.costs import Shape
+from fem_imf.algebra.fast import FastInverse, suits_box
+from fem_imf.algebra.metric import Metric
+from fem_imf.problem.guesses import as_point
+
+FAST, DIRECT = {"pc_type": "box"}, {"pc_type": "cholesky"}
+coarse = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+
+
+def bricks(cells, degree, sides, shape=()):
+    """A box whose cells grow along each axis."""
+    if len(cells) == 2:
+        domain = rectangle(cells, 1, cell="quadrilateral").mesh
+    else:
+        domain = mesh.create_unit_cube(COMM, *cells, mesh.CellType.hexahedron)
+    x = domain.geometry.x[:, : len(cells)]
+    x[:] = x * (1 + x) / 2 * sides
+    return fem.functionspace(domain, ("Lagrange", degree, shape))
+
+
+def test_the_error_of_spectral_elements_falls_exponentially():
+    errors = [
+        imf.find_saddle(
+            allen_cahn(1.0, 5.0, 5, degree, lumped=True), lambda x: np.tanh(x[0] - 2.5)
+        ).energy
+        - LAYER_ON_5
+        for degree in (2, 4, 6)
+    ]
+    assert abs(errors[2]) < abs(errors[1]) / 30 < abs(errors[0]) / 900
+
+
+@pytest.mark.parametrize("cells, degree", [((3, 2), 4), ((2, 2, 2), 3)])
+def test_lumped_matrices_join_only_nodes_on_one_line(cells, degree):
+    V = bricks(cells, degree, 1.0)
+    system = imf.Problem(V, lambda u: double_well(u) * dx, lumped=True).system
+    pattern, points = system.space.layout.pattern, V.tabulate_dof_coordinates()
+    assert np.all(np.sum(abs(points[pattern.rows] - points[pattern.columns]) > 1e-9, axis=1) <= 1)
+    assert not system.space.layout.mass[~pattern.on_diagonal].any()
+
+
+def test_a_lumped_hessian_is_the_derivative_of_the_gradient():
+    """The mixed term is off when the problem is made, so the pattern must allow for it."""
+    V = bricks((3, 3), 3, 1.0, (2,))
+    (c,) = constants(V, 0.0)
+
+    def energy(u):
+        coupled = c * (u[0].dx(0) * u[1].dx(1) + u[0] * u[1].dx(0) + u[0] ** 2 * u[1])
+        return ((1 + u[1] ** 2) * stiff(u) + (inner(u, u) - 1) ** 2 / 4 + coupled) * dx
+
+    system = imf.Problem(V, energy, lumped=True).system
+    for c.value in (0.0, 0.7):
+        system.refresh()
+        x, v = system.noise(1), system.noise(2)
+        change = (system.gradient(x + 1e-5 * v) - system.gradient(x - 1e-5 * v)) / 2e-5
+        assert largest(system.hessian(x)(v) - change) < 1e-8 * largest(change)
+
+
+def test_lumping_on_triangles_needs_degree_one():
+    with pytest.raises(imf.InputError, match="lumped"):
+        imf.Problem(rectangle(), lane_emden, lumped=True)
+
+
+@pytest.mark.ranks3
+@pytest.mark.every_variant
+@pytest.mark.parametrize(
+    "cells, degree, lumped, sides",
+    [
+        ((5, 4), 3, True, "periodic"),
+        ((2, 7), 1, False, "free"),
+        ((3, 2, 4), 2, True, "fixed"),
+        ((3, 3, 2), 2, False, "periodic"),
+    ],
+)
+def test_the_fast_solve_inverts_constant_coefficients(cells, degree, lumped, sides):
+    V = bricks(cells, degree, (2.0, 3.0, 1.0)[: len(cells)])
+    settings = {
+        "periodic": {"periodic": [(2.0, 0, 0)[: len(cells)]]},
+        "fixed": {"bcs": walls(V, where=lambda x: x[1] < 1e-9)},
+        "free": {},
+    }[sides]
+    energy = lambda u: (ufl.div(grad(u)) ** 2 / 8 + 3 * stiff(u) + u**2) * dx  # noqa: E731
+    system = imf.Problem(V, energy, lumped=lumped, petsc_options=FAST, **settings).system
+    x = system.noise(1)
+    hessian = system.hessian(0 * x)
+    inverse = FastInverse(hessian, 0.0, Metric.balanced(hessian))
+    assert inverse.exact
+    assert largest(inverse(hessian(x)) - x) < 1e-9
+
+
+@coarse
+@pytest.mark.ranks3
+@pytest.mark.parametrize("kind", ["conserved", "triangles", "two fields"])
+def test_the_fast_path_agrees_with_the_direct_one(kind):
+    def solved(options):
+        V, settings = bricks((6, 5), 3, 1.0), {"lumped": True, "metric": "H-1", "mean": 0.65}
+        energy = imf.models.GinzburgLandau(0.06)
+        guess = lambda x: -0.8 * np.exp(-20 * (x[0] ** 2 + x[1] ** 2))  # noqa: E731
+        if kind == "triangles":
+            V, settings = rectangle((9, 8)), {"metric": "H-1", "mean": 0.65}
+        elif kind == "two fields":
+            V, settings = bricks((6, 5), 3, 1.0, (2,)), {"lumped": True}
+            guess = lambda x: [np.tanh(5 * (x[0] - 0.5)), 0 * x[0]]  # noqa: E731
+
+            def energy(u):
+                return (
+                    double_well(u[0], 0.2) + 1e6 * stiff(u[1]) + (1e3 * u[1] - u[0]) ** 2 / 8
+                ) * dx
+
+        return imf.find_saddle(imf.Problem(V, energy, petsc_options=options, **settings), guess)
+
+    fast, direct = solved(FAST), solved(DIRECT)
+    assert fast.index_check == "block eigensolve"
+    assert fast.energy == pytest.approx(direct.energy, rel=1e-11)
+    assert fast.eigenvalues == pytest.approx(direct.eigenvalues, rel=1e-5)
+
+
+def test_the_papers_saddle_by_spectral_elements():
+    problem = landau_brazovskii(rectangle((14, 12), 5, BOX, "quadrilateral"), lumped=True)
+    saddle = imf.find_saddle(
+        problem, lambda x: 0.9 * np.cos(x[1]) + 0.5 * np.cos(0.75**0.5 * x[0]) * np.cos(x[1] / 2)
+    )
+    assert problem.system.space.box is not None
+    assert saddle.energy == pytest.approx(LB_SADDLE, abs=5e-5)
+    assert (saddle.index, saddle.zero_modes) == (1, 2)
+
+
+def test_what_is_no_box():
+    V = bricks((4, 4), 2, 1.0)
+    with pytest.raises(imf.InputError, match="whole faces"):
+        half = walls(V, where=lambda x: (x[0] < 1e-9) & (x[1] < 0.5))
+        imf.Problem(V, lane_emden, bcs=half, petsc_options=FAST)
+    x = ufl.SpatialCoordinate(V.mesh)
+    layered = lambda u: ufl.conditional(x[0] < 0.375, 1e4, 1) * double_well(u) * dx  # noqa: E731
+    system = imf.Problem(V, layered, petsc_options=FAST).system
+    assert not suits_box(as_point(system, 1.0).hessian)
+    V.mesh.geometry.x[:, 0] += 0.1 * V.mesh.geometry.x[:, 1]
+    with pytest.raises(imf.InputError, match="nodes are a grid"):
+        imf.Problem(V, lane_emden, petsc_options=FAST)
+
+
+def test_the_cost_of_a_factorisation_depends_on_the_shape():
+    def affordable(dimension, nodes, depth=1, slenderness=1):
+        shape = Shape(dimension, nodes, depth, slenderness, periodic=False)
+        return shape.is_affordable(hard_to_iterate=False)
+
+    assert affordable(1, 1e7) and affordable(2, 5e5) and affordable(3, 2e4)
+    assert not affordable(3, 2e5) and affordable(3, 2e5, slenderness=1e4)  # a wire
+    assert not affordable(3, 2e4, depth=3)
+
+
+@coarse
+@pytest.mark.ranks3
+def test_multigrid_knows_a_patterns_wavelength():
+    """The count of solves does not grow with the mesh."""
+    sides, solves = (BOX[0] / 4, BOX[1] / 2), []
+    for cells in ((12, 20), (36, 60)):
+        settings = {"metric": "H-1", "mean": 0, "periodic": np.diag(sides), "petsc_options": GAMG}
+        problem = imf.Problem(rectangle(cells, 1, sides), imf.models.LandauBrazovskii(), **settings)
+        saddle = imf.find_saddle(
+            problem,
+            lambda x: 0.9 * np.cos(x[1]) + 0.5 * np.cos(0.75**0.5 * x[0]) * np.cos(x[1] / 2),
+        )
+        solves.append(saddle.work.solves)
+    assert solves[1] < min(1.5 * solves[0], 400)
+
+
+def test_multigrid_follows_a_coefficient_over_six_decades():
+    V = cube(8)
+    x, (contrast,) = ufl.SpatialCoordinate(V.mesh), constants(V, 1.0)
+    inside = ufl.And(abs(x[0] - 0.5) < 0.25, abs(x[1] - 0.5) < 0.25)
+
+    def energy(u):
+        return (ufl.conditional(inside, contrast, 1) * stiff(u) + u**4 - u) * dx
+
+    solves = []
+    for contrast.value in (1.0, 1e6):
+        ends = walls(V, where=lambda x: x[0] < 1e-9)
+        states = [
+            imf.find_minimum(imf.Problem(V, energy, bcs=ends, petsc_options=options), 0.1)
+            for options in (GAMG, DIRECT)
+        ]
+        assert states[0].energy == pytest.approx(states[1].energy, rel=1e-8)
+        solves.append(states[0].work.solves)
+    assert solves[1] < 2 * solves[0]
