@@ -34,6 +34,7 @@ class Grid:
 
     Attributes:
         waves: The eigenvalue of -Δ for each of this rank's modes.
+        longest: The lowest of them on any rank.
     """
 
     def __init__(self, comm: Comm, axes: Sequence[Axis], entries: Array, places: Array) -> None:
@@ -53,6 +54,7 @@ class Grid:
         )
         across = sum(np.meshgrid(*(axis.values for axis in axes[1:]), indexing="ij", sparse=True))
         self.waves = axes[0].values[:, None] + np.ravel(across)[own_columns]
+        self.longest = sum(axis.values[0] for axis in axes)
 
     def solve(self, b: Array, symbol: Array) -> Array:
         """The x with M f(-Δ) x = b, where f has the values `symbol` at the `waves`."""

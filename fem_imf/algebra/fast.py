@@ -23,7 +23,9 @@ def suits_box(operator: Operator) -> bool:
     symbol, sizes = operator.symbol, space.row_sizes[0]
     if not np.all((symbol.c > 0) | (symbol.a > 0) | (fields.sizes == 0)):
         return False
-    potential, longest = operator.potential / sizes, (np.pi / space.layout.length) ** 2
+    potential, longest = operator.potential / sizes, np.zeros(fields.count)
+    for field, grid in space.box.grids.items():
+        longest[field] = max(grid.longest, (np.pi / space.layout.length) ** 2)
     typical = fields.medians(potential, sizes) + abs(symbol.a) * longest
     typical += np.divide(symbol.a**2, symbol.c, out=0 * symbol.a, where=symbol.c > 0)
     if np.any(fields.peaks(potential) > _CONTRAST * typical):

@@ -35,6 +35,7 @@ from fem_imf.parallel import Array, dot, peak
 
 _LONGEST_WAVE = 10.0  # the lowest eigenvalue of -Δ that matters, in units of the domain's length
 _NONLOCAL = 100.0  # how far s must outweigh b on that wave for the second cycle to pay
+_SOFTEST = 1e-6  # the share of a typical gradient term below which a part counts as having none
 _PER_WAVE = 8  # nodes of the grid that carries a pattern's wavelength
 # At fourth order, a cycle's error counts by its Laplacian. So Chebyshev's iteration sharpens S, by
 # one more cycle for so many decades between θ and the shortest wave.
@@ -55,8 +56,11 @@ class _Cycle:
     solver: Solver
 
 
-def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> _Cycle:
-    """One V-cycle for K + θM. The last hierarchy is used again if it is close enough."""
+def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array, floor: float) -> _Cycle:
+    """One V-cycle for K + θM. The last hierarchy is used again if it is close enough.
+
+    The `floor` of θ stands for the longest wave, so it is as soft as the softest part is.
+    """
     space, layout = operator.space, operator.space.layout
     pattern, spread = layout.pattern, layout.fields.spread
     on_diagonal = pattern.on_diagonal
@@ -67,7 +71,10 @@ def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> _Cy
     lumped = layout.row_sums(layout.mass * on_diagonal)
     lumped *= space.volume / layout.fields.sums(lumped)[0]
     response = abs(layout.row_sums(operator.sparse)) / spread(a)
-    diagonal = np.maximum(response, spread(theta) * lumped) - layout.row_sums(values)
+    slopes, plain = -layout.row_sums(values), layout.row_sums(abs(layout.stiffness_apart))
+    ratios = np.divide(slopes, plain, out=np.ones(len(plain)), where=slopes * plain > 0)
+    softest = np.clip(1 / np.maximum(layout.fields.peaks(1 / ratios), 1.0), _SOFTEST, 1.0)
+    diagonal = np.maximum(response, spread(theta - floor * (1 - softest)) * lumped) + slopes
     values[on_diagonal] = diagonal[pattern.rows[on_diagonal]]
     if fourth.any():
         plain = layout.stiffness + layout.by_entry(theta) * layout.mass
@@ -77,7 +84,7 @@ def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array) -> _Cy
     if kept is None or peak(
         space.comm, np.log(np.append(theta / kept.theta, diagonal / kept.diagonal))
     ) > np.log(_STALE):
-        mat = space.matrix(values).mat
+        mat = space.assembled(values)
         mat.setOption(PETSc.Mat.Option.SPD, True)
         around: dict[str, Any] = {"ksp_type": "preonly"}
         if fourth.any():
@@ -143,7 +150,7 @@ class BlockPreconditioner(Inverse):
             theta[patterns] = np.maximum(
                 theta, -symbol.a / np.where(self._fourth, 2 * symbol.c, 1.0)
             )[patterns]
-        cycle = _multigrid(operator, a, theta, self._fourth)
+        cycle = _multigrid(operator, a, theta, self._fourth, longest)
         self._cycle = cycle.solver
         self._bands = [band for k in patterns if (band := _band(space, symbol, k, cycle.theta[k]))]
 

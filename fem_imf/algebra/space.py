@@ -12,9 +12,11 @@ from fem_imf.algebra.costs import Shape
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.options import Options
 from fem_imf.algebra.solvers import MULTIGRID, Factorization, Solver, guard_inertia
-from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, allocate
+from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, Shell, Unassembled, allocate
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, dot, total
+
+_LARGE = 2e6  # matrix entries, beyond which memory matters more than the overhead of a product
 
 
 @dataclass
@@ -87,6 +89,13 @@ class Layout:
         values = values * self.within_fields if self.fields.count > 1 else values
         return self.pattern.row_sums(values, self.fields.labels)
 
+    def diagonal(self, values: Array) -> Array:
+        """That of PᵀAP, from the local values of A."""
+        index, pattern = self.free.index, self.pattern
+        return self.free.restrict(
+            pattern.row_sums(values * (index[pattern.rows] == index[pattern.columns]), index)
+        )
+
     @cached_property
     def within_fields(self) -> Array:
         """Which entries have their row and column in one field."""
@@ -155,9 +164,8 @@ class Space:
         self.direct = self._choose_direct()
         #: Solvers that wait to be used again, by what they solve.
         self.idle: dict[Any, Any] = {}
-        self._template = self._allocate(layout.free, layout.free)
-        self.mass = self.matrix(layout.mass)
-        self.diagonal = self.mass.mat.getDiagonal().array_r.copy()
+        self._large = total(self.comm, len(layout.mass)) > _LARGE
+        self.mass, self.diagonal = self.matrix(layout.mass), layout.diagonal(layout.mass)
         self._lumped = not self.comm.allreduce(
             bool(np.any(layout.mass * ~layout.pattern.on_diagonal))
         )
@@ -187,14 +195,24 @@ class Space:
         directions = np.array([self.solve_mass(row) for row in rows]).reshape(rows.shape)
         return np.linalg.solve(dot(self.comm, directions, rows), directions)
 
-    def matrix(self, values: Array) -> Matrix:
-        """PᵀAP, from the local values of A."""
+    def matrix(self, values: Array) -> Matrix | Unassembled:
+        """PᵀAP, from the local values of A, for products."""
+        if self._large:
+            return Unassembled(self.layout.free, self.layout.pattern, values)
+        return Matrix(self.assembled(values))
+
+    def assembled(self, values: Array) -> Any:
+        """The same as a PETSc matrix."""
         mat = self._template.duplicate()
         mat.setValuesCOO(values)
-        return Matrix(mat)
+        return mat
 
     @cached_property
-    def stiffness(self) -> Matrix:
+    def _template(self) -> Any:
+        return self._allocate(self.layout.free, self.layout.free)
+
+    @cached_property
+    def stiffness(self) -> Matrix | Unassembled:
         """The matrix K."""
         return self.matrix(self.layout.stiffness)
 
@@ -257,10 +275,17 @@ class Space:
     @cached_property
     def _mass_solver(self) -> Solver:
         """Unless it is needed in every product, conjugate gradients beat a factorisation."""
-        if self.direct and self.layout.fourth_order:
-            return Factorization(self.mass.mat, self.options, "mass_", self.layout.dimension)
+        factorizing = self.direct and self.layout.fourth_order
+        if isinstance(self.mass, Matrix):
+            mat = self.mass.mat
+        elif factorizing or self.options.get("mass_pc_type"):
+            mat = self.assembled(self.layout.mass)
+        else:
+            mat = Shell(self.mass, self.diagonal).matrix(self.comm, self.size)
+        if factorizing:
+            return Factorization(mat, self.options, "mass_", self.layout.dimension)
         defaults = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-13, "ksp_atol": 1e-150}
-        return Solver(self.mass.mat, self.options, "mass_", defaults)
+        return Solver(mat, self.options, "mass_", defaults)
 
     @cached_property
     def _laplace_solver(self) -> Solver:

@@ -8,6 +8,7 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from fem_imf.algebra.fields import Fields
 from fem_imf.parallel import Array, Comm
@@ -114,7 +115,13 @@ class Pattern:
 
     def multiply(self, values: Array, local: Array) -> Array:
         """This rank's share of the product with a local vector."""
-        return self.row_sums(values * local[self.columns], local)
+        return self.matrix(values, len(local)) @ local
+
+    def matrix(self, values: Array, size: int) -> Any:
+        """The local matrix of this size, which shares the memory of `values`."""
+        (rows, starts), pointers = self._starts, np.zeros(size + 1, self.columns.dtype)
+        pointers[rows + 1] = np.diff(starts, append=len(self.rows))
+        return csr_array((values, self.columns, pointers.cumsum(out=pointers)), (size, size))
 
     def row_sums(self, values: Array, like: Array) -> Array:
         """This rank's share of each row's sum, as a local vector `like` another."""
@@ -127,6 +134,20 @@ class Pattern:
         on = self.on_diagonal
         copies = numbering.restrict(self.row_sums(on, numbering.index))
         return on * numbering.expand(entries / copies)[self.rows]
+
+
+class Unassembled:
+    """PᵀAP as three products, which takes no memory beyond the local values of A."""
+
+    def __init__(self, numbering: Numbering, pattern: Pattern, values: Array) -> None:
+        self._numbering, self._local = numbering, pattern.matrix(values, len(numbering.index))
+
+    def __call__(self, x: Array) -> Array:
+        return self._numbering.restrict(self._local @ self._numbering.expand(x))
+
+    def transposed(self, y: Array) -> Array:
+        """The product with the transpose."""
+        return self._numbering.restrict(self._local.T @ self._numbering.expand(y))
 
 
 def allocate(comm: Comm, sizes: tuple[int, int], rows: Array, columns: Array) -> Any:
@@ -144,8 +165,8 @@ class Shell:
     An exception cannot cross PETSc intact, so it is kept in `error` for the caller to raise.
     """
 
-    def __init__(self, function: LinearMap) -> None:
-        self._function = function
+    def __init__(self, function: LinearMap, diagonal: Array | None = None) -> None:
+        self._function, self._diagonal = function, diagonal
         self.error: BaseException | None = None
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
@@ -157,6 +178,10 @@ class Shell:
             raise
 
     apply = mult
+
+    def getDiagonal(self, _: Any, diagonal: Any) -> None:
+        """PETSc's hook for Jacobi's preconditioner."""
+        diagonal.array_w[:] = self._diagonal
 
     def close(self) -> None:
         """Let go of the function. In parallel, PETSc keeps this object until its next clean-up."""

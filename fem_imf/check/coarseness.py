@@ -29,7 +29,7 @@ def coarseness(point: Point) -> float:
     ordinary = stiffness <= _STIFF * space.fields.spread(
         space.fields.medians(stiffness, point.steps**2)
     )
-    diagonal = space.stiffness.mat.getDiagonal().array_r
+    diagonal = layout.diagonal(layout.stiffness)
     squares = space.fields.sums(
         bends**2 / diagonal * (ordinary & (layout.free.largest(on_wall) == 0))
     )

@@ -33,6 +33,7 @@ _MOST_MODES = 30  # beyond this many, unstable modes are counted and not compute
 _COMPARABLE = 256.0  # fields whose weights are within this factor need no reweighting
 _HELD = 100.0  # how much more force may remain along a mode that is left out: the mesh makes it
 _LINEAR = 0.1  # how much a correction may change the curvature along itself
+_UNSETTLED = 3.0  # a correction of so many times what is allowed is sure to be taken
 _NOTEWORTHY = 1e-5  # an error that round-off forces on a field, and that the user should know of
 _KINK = Doubt(
     "the energy has a kink",
@@ -111,7 +112,7 @@ class _Examination:
         before: Verdict | None,
         factors: Factors,
     ) -> None:
-        self._problem, self._point, self._factors = problem, point, factors
+        self._problem, self._point, self._before, self._factors = problem, point, before, factors
         self._system = system = point.system
         # The index is the same in any metric, so it is found in one in which fields compare.
         self._metric = system.metric.comparable(point.hessian)
@@ -160,9 +161,11 @@ class _Examination:
         counted = ~modes.suspect
         step = step + modes.correction(counted)
         near, lost = relative_size(point, step) <= SMALL, modes.flat
-        linear = True
+        linear, waiting = True, False
         if near:
-            modes.probe(modes.soft & ~modes.proposed)
+            soft = modes.soft & ~modes.proposed
+            if not (waiting := self._probe_can_wait(modes, soft & ~modes.flat)):
+                modes.probe(soft)
             step = step + modes.correction(more := ~counted & ~modes.proposed & ~modes.unresolved)
             counted |= more
             linear = relative_size(point, step) > SMALL or self._allow_for(modes, step)
@@ -177,10 +180,17 @@ class _Examination:
         error = max(fields.relative(part, sizes) for part in (step, modes.drift(held) / _HELD))
         blur = (modes.round_off / np.where(held, np.inf, abs(modes.pairs.values))).max()
         verdict = self._verdict(modes, modes.enough(least) or len(modes.pairs), step, error, blur)
-        if not linear:
+        if waiting or not linear:
             return replace(verdict, allowed=error / 2, improvable=True)
         blurred = bool((modes.unresolved & ~held).any())  # by the correction, and not by round-off
         return replace(verdict, improvable=verdict.improvable or blurred)
+
+    def _probe_can_wait(self, modes: Modes, which: Array) -> bool:
+        """Whether modes that passed their last probe still need a correction, and a new check."""
+        before = self._before
+        if before is None or before.unresolved.any() or not which.any():
+            return False
+        return relative_size(self._point, modes.correction(which)) > _UNSETTLED * before.allowed
 
     def _allow_for(self, modes: Modes, step: Array) -> bool:
         """Let the modes allow for a correction, and say whether its own model holds that far."""

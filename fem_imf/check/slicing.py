@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fem_imf.algebra.eigen import ACCURACY, Pairs, nearest_pairs
+from fem_imf.algebra.eigen import ACCURACY, Pairs, lowest_pairs, nearest_pairs
+from fem_imf.algebra.fast import suits_box
 from fem_imf.algebra.inverse import Factors, Inverse
 from fem_imf.algebra.metric import Metric
-from fem_imf.algebra.shifted import factorize
+from fem_imf.algebra.shifted import approximate, factorize
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import ConvergenceError
 from fem_imf.parallel import Array, dot
@@ -23,7 +24,7 @@ FAILURE = (
     "The eigensolver did not converge. Check that the energy is twice differentiable at this "
     "field, and that it has a gradient term."
 )
-_MOST_SHIFTS = 100
+_MOST_SHIFTS, _MOST_ITERATIONS = 100, 60
 _SURPLUS = 8  # with more unwanted eigenvalues than this below a shift, another shift is cheaper
 _NEAR = 0.1  # a shift stays this fraction of a gap short of its eigenvalue
 _FARTHEST = 100.0  # an eigenvalue this many times its own size from the shift keeps four digits
@@ -65,6 +66,28 @@ class Slicing:
         self._known, self._errors = Pairs.none(metric.space), np.empty(0)
         self._slices: list[_Slice] = []
         self._factorized_at, self._runs, self._bisections = np.nan, 0, 0
+        if len(unstable) and suits_box(self._hessian):
+            self._start_without_factors()
+
+    def _start_without_factors(self) -> None:
+        """Converge the unstable modes by fast solves, which saves the shift below them."""
+        hessian, metric, start = self._hessian, self._metric, self._unstable
+        size = -self._quotients(start).max()
+        if not size > _NEAR * self._typical:
+            return
+        found = lowest_pairs(
+            hessian,
+            metric,
+            approximate(hessian, size, metric),
+            start,
+            start[:0],
+            count=len(start),
+            tolerance=ACCURACY * size,
+            iterations=_MOST_ITERATIONS,
+        )
+        if found is not None and found.values[-1] < 0:
+            self._known, self._unstable = found, start[:0]
+            self._errors = ACCURACY * abs(found.values) + self._round_off(found)
 
     def lowest(self, count: int) -> Pairs:
         """At least `count` eigenpairs, with none left out below the last."""
@@ -108,7 +131,7 @@ class Slicing:
         values, settled, just_positive = self._known.values, self._settled(), 0.01 * self._typical
         if not self._slices:
             lowest = self._quotients(self._unstable).min(initial=0.0)
-            return (1 + _NEAR) * lowest or just_positive
+            return (1 + _NEAR) * lowest if -lowest > _NEAR * just_positive else just_positive
         crowded = min((s.shift for s in self._slices if s.shift > settled), default=np.inf)
         estimates = np.concatenate(
             [s.estimates for s in self._slices if s.shift == settled] or [np.empty(0)]

@@ -1,6 +1,7 @@
 """Assembles forms over a rank's own cells, and differentiates functionals."""
 
 from functools import cached_property, reduce
+from itertools import chain
 from operator import add
 from typing import Any
 
@@ -95,8 +96,8 @@ class Assembler:
         self.weights = pattern.row_sums(mass, moving)
         self.mass, self.stiffness = mass[self.dynamic], stiffness[self.dynamic]
 
-    def thin_out(self, phi: Unknown, forms: list[Any]) -> None:
-        """Where the rule's points are the nodes, keep only the entries that these forms can fill.
+    def thin_out(self, phi: Unknown, functionals: list["Functional"]) -> None:
+        """Where the rule's points are the nodes, keep only the entries that these can fill.
 
         Those are found with random coefficients, since any Constant may be zero for now.
         """
@@ -104,24 +105,17 @@ class Assembler:
         nodes = np.empty(self.size, np.int32)
         nodes[phi.components.families[0].table] = np.arange(self.size // count)[:, None]
         needed = nodes[pattern.rows] == nodes[pattern.columns]
-        apart, blocks = (
-            ~needed,
-            (count * labels[pattern.rows] + labels[pattern.columns]) if count > 1 else 0,
-        )
-        mass, stiffness = self.values(self._mass_form), self.values(self._stiffness_form)
-        slopes = (Functional(self, phi, form).slope_form for form in forms)
-        for values in (
-            stiffness,
-            *(self._generic_values(form) for form in slopes if form is not None),
-        ):
-            sizes, tops = np.nan_to_num(abs(values), nan=np.inf) * 1.0, np.zeros(count**2)
-            np.maximum.at(
-                tops, np.broadcast_to(blocks, sizes.shape)[apart], sizes[apart]
-            ) if count > 1 else tops.fill(sizes[apart].max(initial=0.0))
-            needed = needed | (sizes > _ROUND_OFF * tops[blocks]) | (sizes == np.inf)
-        self._kept = (np.flatnonzero(self._kept) if self._kept.dtype == bool else self._kept)[
-            needed
-        ]
+        apart, blocks = ~needed, count * labels[pattern.rows] + labels[pattern.columns]
+        mass, stiffness = self.mass, self.stiffness
+        if not isinstance(self.dynamic, slice):
+            mass, stiffness = self.values(self._mass_form), self.values(self._stiffness_form)
+        slopes = [part.slope_form for part in functionals if part.slope_form is not None]
+        for values in chain([stiffness], map(self._generic_values, slopes)):
+            sizes, tops = np.where(np.isfinite(values), abs(values), np.inf), np.zeros(count**2)
+            np.maximum.at(tops, blocks, np.where(apart & (sizes < np.inf), sizes, 0.0))
+            needed = needed | (sizes > _ROUND_OFF * tops[blocks])
+        kept = np.flatnonzero(self._kept) if self._kept.dtype == bool else self._kept
+        self._kept = kept[needed]
         self._take(
             Pattern(pattern.rows[needed], pattern.columns[needed]),
             mass[needed] * ~apart[needed],

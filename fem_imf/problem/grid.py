@@ -42,7 +42,9 @@ class Grids:
         families = self._components.families
         if self._weighted or len(families) > 1 or not self._flat:
             return None
-        return _box(families[0], self._maps, self._layout, numbering, lumped=self._lumped)
+        # The K of simplices is close to that of lumped boxes, and at degree 1 the same.
+        lumped = self._lumped or families[0].space.mesh.ufl_cell().is_simplex
+        return _box(families[0], self._maps, self._layout, numbering, lumped=lumped)
 
     def cover(self, field: int, entries: Array, spacing: float) -> Cover | None:
         """A grid over the mesh for one field, whose free coefficients are the `entries`."""

@@ -67,6 +67,8 @@ class System:
         self.total, *held = (Functional(self.assembler, self.phi, form) for form in forms)
         for functional in (self.total, *held):
             functional.compile()
+        if definition.lumped and len(components.families) == 1 and all(map(is_ruled_alike, forms)):
+            self.assembler.thin_out(self.phi, [self.total, *held])
         self.weighted = isinstance(definition.weight, ufl.core.expr.Expr)
         #: This rank's share of the integral of each basis function.
         self.weights = self.assembler.weights
@@ -92,7 +94,7 @@ class System:
     def _assembler(self, forms: list[Any], definition: Definition) -> Assembler:
         form = sum(forms[1:], forms[0])
         constraints, weight = self.constraints, checked_weight(definition.weight, self.V.mesh)
-        assembler = Assembler(
+        return Assembler(
             self.V,
             quadrature(form, self.phi, weight, definition.lumped),
             weight,
@@ -100,9 +102,6 @@ class System:
             interior_facets=bool(form.integrals_by_type("interior_facet")),
             walls=constraints.walls.entities if constraints.periodic.maps else None,
         )
-        if definition.lumped and len(self.components.families) == 1 and is_ruled_alike(form):
-            assembler.thin_out(self.phi, forms)
-        return assembler
 
     def _layout(self, forms: list[Any], vectors: list[Array]) -> Layout:
         """The discretisation as the algebra sees it. This also makes `masses`."""
