@@ -14,8 +14,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import adaptive
 import lowest
 import peers
+import release
 import robustness
 import scaling
+import spectral
 import ways
 
 BENCHMARKS = {
@@ -23,9 +25,12 @@ BENCHMARKS = {
     "paper": peers.paper,
     "dimer": peers.dimer,
     "newton": peers.newton,
+    "fourier": spectral.paper,
+    "spheres": spectral.spheres,
     "refinement": scaling.refinement,
     "adaptive": adaptive.run,
     "million": scaling.million,
+    "multigrid": scaling.multigrid,
     "conserved": scaling.conserved,
     "ranks": scaling.ranks,
     "fourth-order": scaling.fourth_order,
@@ -34,7 +39,8 @@ BENCHMARKS = {
     "robustness": robustness.run,
     "lowest": lowest.run,
     "escape": ways.escape,
-    "explore": ways.explore,
+    "explore": release.explore,
+    "wall": release.wall,
 }
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])

@@ -19,6 +19,7 @@ from dolfinx import fem, mesh
 import fem_imf as imf
 
 COMM = MPI.COMM_WORLD
+MULTIGRID = {"PETSC_OPTIONS": "-imf_pc_type gamg"}  # as on a mesh that is no box
 
 
 def lane_emden_case(cells):
@@ -83,8 +84,8 @@ def launch(case, cells, ranks=2, environment=None):
     return run
 
 
-def growth(case, sizes):
-    small, large = (launch(case, cells) for cells in sizes)
+def growth(case, sizes, environment=None):
+    small, large = (launch(case, cells, 2, environment) for cells in sizes)
     more, longer = (large[key] / small[key] for key in ("unknowns", "seconds"))
     print(f"{more:.1f} times the unknowns take {longer:.1f} times the time")
 
@@ -94,15 +95,20 @@ def million(quick):
     growth("lane-emden", (8, 12) if quick else (46, 100))
 
 
+def multigrid(quick):
+    """the same with the fast solve off"""
+    growth("lane-emden", (8, 12) if quick else (46, 100), MULTIGRID)
+
+
 def conserved(quick):
     """a Cahn–Hilliard nucleus under H⁻¹ in 3D"""
     growth("nucleus", (12, 16) if quick else (40, 63))
 
 
 def fourth_order(quick):
-    """Landau–Brazovskii in 3D, directly and then iteratively"""
-    for cells in (12,) if quick else (30, 40):
-        launch("phases", cells)
+    """Landau–Brazovskii in 3D, with the fast solve and then by multigrid"""
+    launch("phases", 12 if quick else 40)
+    growth("phases", (10, 14) if quick else (40, 80), MULTIGRID)
 
 
 def ranks(quick):

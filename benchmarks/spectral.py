@@ -35,8 +35,8 @@ def compare(sides, parameters, guess, grid, cells, degree, exact, repeats):
     (slow, saddle), (quick, (value, values)) = timed(ours, repeats), timed(theirs, repeats)
     print(f"Fourier: {quick:.3g} s, error {value - exact:.1e}, lowest eigenvalue {values[0]:.5g}")
     print(
-        f"ours: {slow:.3g} s, of which {saddle.seconds:.3g} s for the search, error {saddle.energy - exact:.1e}, "
-        f"lowest eigenvalue {saddle.eigenvalues[0]:.5g}, index by {saddle.index_check}"
+        f"ours: {slow:.3g} s, error {saddle.energy - exact:.1e}, lowest eigenvalue "
+        f"{saddle.eigenvalues[0]:.5g}, index by {saddle.index_check}"
     )
     print(f"ratio {slow / quick:.1f}")
 
@@ -47,7 +47,7 @@ def paper(quick):
     def guess(x):
         return 0.9 * np.cos(x[1]) + 0.5 * np.cos(0.75**0.5 * x[0]) * np.cos(x[1] / 2)
 
-    compare(problems.BOX, (-0.15, 0.25), guess, 32, (14, 12), 5, -16.32600548, 1 if quick else 5)
+    compare(problems.BOX, (-0.15, 0.25), guess, 32, (14, 12), 5, -16.32600548, 1 if quick else 9)
 
 
 def spheres(quick):
@@ -59,16 +59,4 @@ def spheres(quick):
         return 0.2 * (a * b + b * c + a * c)
 
     sides, exact = [m * 2**1.5 * np.pi] * 3, m**3 * 0.0586182929
-    compare(sides, (0.03, 0.5), guess, 12 * m, [6 * m] * 3, 3, exact, 1)
-
-
-def wall(quick):
-    """Allen–Cahn at ε = 0.07 on 80 × 80 lumped nodes, from a wall with noise of 0.05"""
-    V = problems.rectangle((79, 79))
-    guess = fem.Function(V)
-    guess.interpolate(lambda x: np.tanh((x[0] - 0.5) / (0.07 * 2**0.5)))
-    guess.x.array[:] += 0.05 * np.random.default_rng(0).normal(size=len(guess.x.array))
-    seconds, saddle = timed(
-        lambda: search(problems.allen_cahn(V, 0.07, lumped=True), guess), 1 if quick else 5
-    )
-    print(f"{seconds:.3g} s, energy {saddle.energy:.10g}, index by {saddle.index_check}")
+    compare(sides, (0.03, 0.5), guess, 12 * m, [6 * m] * 3, 3, exact, 1 if quick else 3)

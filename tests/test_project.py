@@ -169,6 +169,13 @@ def test_demos_that_have_a_theory(tmp_path, name, theory, rel):
 
 
 @pytest.mark.slow
+def test_spheres_demo(tmp_path):
+    """The barrier is from a Fourier calculation."""
+    text = demo("spheres", tmp_path, "--periods", "1", ranks=2)
+    assert numbers("unit cell", text) == pytest.approx([0.0586182929], rel=2e-4)
+
+
+@pytest.mark.slow
 def test_wall_nucleus_demo(tmp_path):
     """At a radius of eight widths, classical theory is some 5% too high."""
     text = demo("wall_nucleus", tmp_path, ranks=2)

@@ -150,6 +150,20 @@ def test_the_papers_saddle_by_spectral_elements():
     assert (saddle.index, saddle.zero_modes) == (1, 2)
 
 
+@coarse
+@pytest.mark.ranks3
+def test_products_without_assembly_are_the_same(monkeypatch):
+    def solved():
+        problem = imf.Problem(rectangle(), lane_emden, periodic=[(1.0, 0)], mean=1.0)
+        return imf.analyze(problem, lambda x: 3 * np.cos(2 * np.pi * x[0]) * x[1], modes=3)
+
+    assembled = solved()
+    monkeypatch.setattr("fem_imf.algebra.space._LARGE", 0)
+    other = solved()
+    assert other.residual == pytest.approx(assembled.residual, rel=1e-7)
+    assert other.eigenvalues == pytest.approx(assembled.eigenvalues, rel=1e-7)
+
+
 def test_what_is_no_box():
     V = bricks((4, 4), 2, 1.0)
     with pytest.raises(imf.InputError, match="whole faces"):

@@ -8,7 +8,7 @@ import numpy as np
 from fem_imf.algebra.followers import Elimination
 from fem_imf.algebra.solvers import EPSILON
 from fem_imf.algebra.space import Space
-from fem_imf.algebra.sparse import Matrix
+from fem_imf.algebra.sparse import Matrix, Unassembled
 from fem_imf.algebra.symbol import Symbol
 from fem_imf.algebra.tangent import Tangent
 from fem_imf.parallel import Array, dot
@@ -81,7 +81,7 @@ class Operator:
         return self.local
 
     @cached_property
-    def _matrices(self) -> list[Matrix]:
+    def _matrices(self) -> list[Matrix | Unassembled]:
         blocks = [] if self.uniform else [self.cross, self.bending]
         return [self.space.matrix(self.values(block)) for block in [self.sparse, *blocks]]
 

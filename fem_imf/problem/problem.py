@@ -48,7 +48,7 @@ class Problem:
         periodic: Translation vectors, or the `periodic` that `read_mesh` found.
         symmetries: Continuous symmetries beyond rigid motions and linear maps of the components.
             Each maps the field to its infinitesimal change, in UFL.
-        lumped: Use vertex quadrature, which makes degree 1 a finite-difference scheme.
+        lumped: Integrate at the nodes: finite differences at degree 1, spectral elements above.
         petsc_options_prefix: The prefix of this problem's PETSc options.
         petsc_options: PETSc options, without the prefix.
     """

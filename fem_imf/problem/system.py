@@ -11,17 +11,16 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 
-from fem_imf.algebra.costs import Shape
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import invert, smoother
-from fem_imf.algebra.space import Layout, Space
-from fem_imf.algebra.sparse import Pattern, each
+from fem_imf.algebra.space import Space
+from fem_imf.algebra.sparse import each
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.interrupts import stop_if_interrupted
-from fem_imf.parallel import Array, dot, lasting, peak, refuse_if, total
+from fem_imf.parallel import Array, dot, lasting, peak, refuse_if
 from fem_imf.problem.assembly import Assembler, Functional
 from fem_imf.problem.components import Components
 from fem_imf.problem.constraints import Constraints
@@ -31,8 +30,8 @@ from fem_imf.problem.energy import Energy
 from fem_imf.problem.following import Following
 from fem_imf.problem.forms import Unknown, is_ruled_alike, mixed_form, quadrature
 from fem_imf.problem.grid import Grids
+from fem_imf.problem.layout import laid_out
 from fem_imf.problem.manifold import Manifold, checked_constraints
-from fem_imf.problem.masses import Masses
 from fem_imf.problem.periodic import is_translation
 from fem_imf.problem.unit_vectors import UnitVectors, unit_components
 from fem_imf.problem.weight import checked_weight
@@ -72,7 +71,7 @@ class System:
         self.weighted = isinstance(definition.weight, ufl.core.expr.Expr)
         #: This rank's share of the integral of each basis function.
         self.weights = self.assembler.weights
-        layout = self._layout(forms, vectors)
+        layout, self.masses = laid_out(self, forms, vectors)
         if layout.free.total <= len(self.masses.rows):
             raise InputError("The constraints leave no unknowns. Use a finer mesh.")
         maps = self.constraints.periodic.maps
@@ -102,89 +101,6 @@ class System:
             interior_facets=bool(form.integrals_by_type("interior_facet")),
             walls=constraints.walls.entities if constraints.periodic.maps else None,
         )
-
-    def _layout(self, forms: list[Any], vectors: list[Array]) -> Layout:
-        """The discretisation as the algebra sees it. This also makes `masses`."""
-        assembler, constraints, dynamics = self.assembler, self.constraints, self.dynamics
-        labels, moving = self.components.labels, dynamics.moving
-        bent, nonlocal_ = self._auxiliary_components(forms)
-        whole = assembler.pattern
-        pattern = (
-            whole
-            if isinstance(assembler.dynamic, slice)
-            else Pattern(whole.rows[assembler.dynamic], whole.columns[assembler.dynamic])
-        )
-        groups, potential, laplace = labels, None, assembler.stiffness
-        if (distant := nonlocal_ | (dynamics.metrics == H_MINUS_1)).any():
-            pieces, grounded = self.pieces
-            groups = np.where(distant[labels], self.components.count + pieces, labels)
-            names = np.unique(np.concatenate(self.comm.allgather(np.unique(groups))))
-            groups, potential = (
-                np.searchsorted(names, groups),
-                constraints.numbering(~distant[labels]),
-            )
-            laplace = laplace * (1 + (grounded[pattern.rows] & pattern.on_diagonal))
-        self.masses = Masses(constraints.free, self.weights, groups, labels, dynamics.conserved)
-        ties, numbers = np.arange(self.components.count), np.full(self.components.count, -1)
-        numbers[moving] = np.arange(len(moving))
-        for vector in vectors:
-            ties[vector] = vector[0]
-        slope = self.geometry.scaled_points @ 0.7 ** np.arange(self.geometry.gdim)
-        return Layout(
-            pattern,
-            assembler.mass,
-            assembler.stiffness,
-            constraints.free,
-            potential,
-            laplace,
-            Fields(self.comm, numbers[labels], len(moving)),
-            numbers[ties[moving]],
-            self.from_nodal(2 + slope),
-            constraints.count - constraints.free.total,
-            self.geometry.tdim,
-            self.geometry.length,
-            bool(bent.any()),
-            self._shape(bent.any() * len(moving) + distant.sum()),
-        )
-
-    def _shape(self, auxiliary: float) -> Shape:
-        """`auxiliary` is how many more fields a factorisation has."""
-        geometry, first = self.geometry, self.components.families[0]
-        nodes = first.space.dofmap.index_map.size_global
-        volume = np.prod(np.sort(geometry.extent)[-geometry.tdim :])
-        if not self.weighted:
-            volume = total(self.comm, self.node_weights.sum()) / self.assembler.weight
-        depth = self.constraints.count / nodes + auxiliary
-        periodic = bool(self.constraints.periodic.maps)
-        return Shape(geometry.tdim, nodes, depth, geometry.length**geometry.tdim / volume, periodic)
-
-    def _auxiliary_components(self, forms: list[Any]) -> tuple[Array, Array]:
-        """The components that have a Laplacian, and those that have an inverse one."""
-        phi, dynamics = self.phi, self.dynamics
-        still = ~np.isin(np.arange(self.components.count), dynamics.moving)
-        own, bent, nonlocal_ = (
-            np.array([phi.components_in(form, field) for form in forms])
-            for field in (phi, phi.laplacian, phi.potential)
-        )
-        used = (own | bent | nonlocal_).any(axis=1)
-        if not used.all():
-            name = "An Integral" if used[0] else "The energy"
-            raise InputError(f"{name} does not depend on the field. Build it from its argument.")
-        if (wrong := still & own[1:].any(axis=0)).any():
-            raise InputError(
-                f"An Integral holds {dynamics.name(wrong)}, which has no dynamics. That is not "
-                "supported: constrain its mean with mean=, or use a penalty."
-            )
-        if (wrong := still & bent.any(axis=0)).any():
-            raise InputError(
-                f"A Laplacian of {dynamics.name(wrong)}, which has no dynamics, is not supported. "
-                "Write it with a second such field, in mixed form."
-            )
-        if (nonlocal_ & ~dynamics.conserved).any():
-            raise InputError(
-                "inverse_laplacian needs a fixed mass. Give mean=..., or metric='H-1'."
-            )
-        return bent.any(axis=0), nonlocal_.any(axis=0)
 
     def _require_volume(self) -> None:
         weight = self.assembler.weight
