@@ -87,6 +87,10 @@ class ConvexPart:
         """Make a new one at the next use."""
         self._inverse = None
 
+    def give_up(self, point: Point) -> None:
+        """The same, for one that has proved slow. The next is a factorisation, if that is cheap."""
+        self._inverse, point.system.space.needs_factors = None, True
+
 
 class Relaxation:
     """Trust-region minimisation, with its radius and its preconditioner carried between calls.
@@ -162,7 +166,7 @@ class Relaxation:
                 comm, frozen.hessian, restricted, gradient, bounds, reduction
             )
             if correction.iterations > _STALE:
-                self.convex.forget()
+                self.convex.give_up(point)
             trial = self._try(point, correction, frozen.hessian, restricted, rows)
             if trial is None:
                 slow = True

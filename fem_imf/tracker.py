@@ -76,7 +76,7 @@ class ModeTracker:
             self.lowest = pairs.values[0] / scale.metric.length(pairs.vectors[0]) ** 2
             assumed, self._size = self._size, max(abs(pairs.values[-1]) / typical, _LEAST_SIZE)
             if found is None:
-                self._convex.forget()
+                self._convex.give_up(point)
                 accuracy = max(accuracy, _FALLBACK)
             elif self._size > assumed / 3:
                 break

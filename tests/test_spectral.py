@@ -204,6 +204,36 @@ def test_multigrid_knows_a_patterns_wavelength():
     assert solves[1] < min(1.5 * solves[0], 400)
 
 
+@coarse
+@pytest.mark.ranks3
+def test_multigrid_knows_that_a_beam_bends():
+    def energy(u):
+        strain = ufl.sym(grad(u))
+        return (inner(strain, strain) + ufl.tr(strain) ** 2 + 1e-6 * u[1]) * dx
+
+    solves = []
+    for length in (2, 40):
+        V = rectangle((4 * length, 4), 2, (length, 1), shape=(2,))
+        bcs = walls(V, np.zeros(2), lambda x: x[0] < 1e-9)
+        states = [
+            imf.find_minimum(imf.Problem(V, energy, bcs=bcs, petsc_options=options), 0.0)
+            for options in (GAMG, DIRECT)
+        ]
+        assert states[0].energy == pytest.approx(states[1].energy, rel=1e-7)
+        solves.append(states[0].work.solves)
+    assert solves[1] < 3 * solves[0]
+
+
+def test_a_search_on_a_box_factorises_where_the_fast_solve_is_slow():
+    problem = imf.Problem(
+        rectangle((36, 36)), lambda u: (double_well(u, 0.2) + 1e3 * u.dx(1) ** 2) * dx
+    )
+    saddle = imf.find_saddle(problem, lambda x: np.tanh(5 * (x[0] - 0.45) + x[1]))
+    assert problem.system.space.box is not None
+    assert saddle.energy == pytest.approx(LAYER_ON_5 / 5, rel=1e-6)
+    assert saddle.work.factorizations > 3 and saddle.work.solves < 1000
+
+
 def test_multigrid_follows_a_coefficient_over_six_decades():
     V = cube(8)
     x, (contrast,) = ufl.SpatialCoordinate(V.mesh), constants(V, 1.0)

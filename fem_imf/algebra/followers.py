@@ -17,7 +17,7 @@ from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.inverse import Inverse, Restricted, Scaled
 from fem_imf.algebra.krylov import conjugate_gradients
 from fem_imf.algebra.mixed import Blocks, factorized
-from fem_imf.algebra.solvers import MULTIGRID, SingularError, Solver, set_soft_modes
+from fem_imf.algebra.solvers import MULTIGRID, SingularError, Solver, is_stale, set_soft_modes
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, allocate
 from fem_imf.errors import ConvergenceError
@@ -25,7 +25,6 @@ from fem_imf.parallel import Array, dot, peak
 
 _ACCURACY = 1e-8  # of an iterative solve; the error of a curvature is its square
 _FIRM = 1e-12  # a shift that makes a semidefinite block definite
-_STALE = 5.0  # a multigrid hierarchy serves until a diagonal entry has changed by this factor
 _SINGULAR = 1e12  # what a solve must not magnify noise by, where the pivots are about one
 _KEPT = 2  # inverses: one for a model's Hessian, and one for the fields that are tried
 
@@ -109,9 +108,7 @@ class Followers:
         diagonal = self.numbering.restrict(
             own.row_sums(values * own.on_diagonal, self.local.labels)
         )
-        if self._cycle is None or peak(
-            self.space.comm, np.log(abs(diagonal / self._cycle[0]))
-        ) > np.log(_STALE):
+        if self._cycle is None or is_stale(self.space.comm, diagonal, self._cycle[0]):
             mat = self.matrix(own, values, self.numbering).mat
             mat.setOption(PETSc.Mat.Option.SPD, True)
             set_soft_modes(mat, self.motions / self.fields.spread(units))

@@ -26,12 +26,12 @@ from fem_imf.algebra.box import Cover
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
-from fem_imf.algebra.solvers import MULTIGRID, Solver, reason_name
+from fem_imf.algebra.solvers import MULTIGRID, Solver, is_stale, reason_name
 from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import Shell
 from fem_imf.algebra.symbol import Symbol
 from fem_imf.errors import ConvergenceError
-from fem_imf.parallel import Array, dot, peak
+from fem_imf.parallel import Array, dot
 
 _LONGEST_WAVE = 10.0  # the lowest eigenvalue of -Δ that matters, in units of the domain's length
 _NONLOCAL = 100.0  # how far s must outweigh b on that wave for the second cycle to pay
@@ -46,13 +46,12 @@ _CHEBYSHEV = {
     "ksp_chebyshev_esteig": "0.9,0,0,1.05",
     "esteig_ksp_type": "cg",
 }
-_STALE = 5.0  # a hierarchy serves until a θ or a diagonal entry has changed by this factor
 
 
 @dataclass
 class _Cycle:
     theta: Array
-    diagonal: Array
+    marks: Array
     solver: Solver
 
 
@@ -81,9 +80,8 @@ def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array, floor:
         values = np.where(layout.by_entry(fourth), plain, values)
     diagonal = layout.free.restrict(layout.row_sums(values * on_diagonal))
     kept = space.idle.get("multigrid")
-    if kept is None or peak(
-        space.comm, np.log(np.append(theta / kept.theta, diagonal / kept.diagonal))
-    ) > np.log(_STALE):
+    marks = np.append(theta, diagonal)
+    if kept is None or is_stale(space.comm, marks, kept.marks):
         mat = space.assembled(values)
         mat.setOption(PETSc.Mat.Option.SPD, True)
         around: dict[str, Any] = {"ksp_type": "preonly"}
@@ -91,7 +89,7 @@ def _multigrid(operator: Operator, a: Array, theta: Array, fourth: Array, floor:
             cycles = 2 + round(np.log10(max(space.finest_wave / theta[fourth].min(), 1)) / _DECADES)
             around = _CHEBYSHEV | {"ksp_max_it": cycles}
         solver = Solver(mat, space.options, "", around | MULTIGRID)
-        kept = space.idle["multigrid"] = _Cycle(theta, diagonal, solver)
+        kept = space.idle["multigrid"] = _Cycle(theta, marks, solver)
     return kept
 
 

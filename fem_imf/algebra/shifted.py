@@ -3,7 +3,12 @@
 All inverses here act on the variations that the operator allows.
 """
 
+from collections.abc import Callable
+
+import numpy as np
+
 from fem_imf.algebra.direct import DirectInverse
+from fem_imf.algebra.elastic import ElasticPreconditioner, turning_cost
 from fem_imf.algebra.fast import FastInverse, suits_box
 from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.iterative import BlockPreconditioner, KrylovInverse
@@ -29,13 +34,22 @@ def factorize(operator: Operator, shift: float, metric: Metric) -> Inverse:
 
 def approximate(operator: Operator, shift: float, metric: Metric) -> Inverse:
     """A positive definite stand-in for (operator + shift · G)⁻¹, with no factorisation."""
-    kind = FastInverse if suits_box(operator) else BlockPreconditioner
+    kind: Callable[[Operator, float, Metric], Inverse] = BlockPreconditioner
+    if turning_cost(operator) < np.inf and not metric.conserved.any():
+        kind = ElasticPreconditioner
+    elif suits_box(operator):
+        kind = FastInverse
     return operator.allowed.restrict_roughly(kind(operator, shift, metric))
 
 
 def factorizes(operator: Operator) -> bool:
-    """Whether a search should precondition by factorisations of an operator."""
-    return operator.space.direct and not suits_box(operator)
+    """Whether a search should precondition by factorisations of an operator.
+
+    The fast solve is blind to the coupling between fields, which may be as stiff as a penalty.
+    """
+    space = operator.space
+    coupled = space.fields.count > 1 or bool(space.layout.followers)
+    return space.direct and (coupled or space.needs_factors or not suits_box(operator))
 
 
 def smoother(space: Space, wave: float) -> Inverse:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_imf.algebra.options import Options
 from fem_imf.errors import ConvergenceError, InputError, warn
-from fem_imf.parallel import Array, dot
+from fem_imf.parallel import Array, Comm, dot, peak
 
 EPSILON = float(np.finfo(float).eps)
 MULTIGRID = {
@@ -19,6 +19,7 @@ MULTIGRID = {
     "pc_gamg_esteig_ksp_type": "cg",
     "mg_levels_ksp_max_it": 2,
 }
+_STALE = 5.0  # the factor by which a matrix may change while its multigrid hierarchy serves
 _SINGULAR = (-6, -10)
 _OUT_OF_WORKSPACE = (-8, -9, -17, -20)
 _MOST_RETRIES = 8
@@ -57,6 +58,11 @@ def guard_inertia(options: Options) -> None:
                 f"The PETSc option {name} = {given} is ignored: the index and the rate rest on "
                 f"MUMPS's inertia and determinant, which need {needed}. Leave the option out."
             )
+
+
+def is_stale(comm: Comm, marks: Array, before: Array) -> bool:
+    """Whether a multigrid hierarchy is out of date, by numbers such as its matrix's diagonal."""
+    return peak(comm, np.log(abs(marks / before))) > np.log(_STALE)
 
 
 def set_soft_modes(mat: Any, modes: Array) -> None:

@@ -123,6 +123,21 @@ class GridFinder(Protocol):
         """A grid over the mesh."""
 
 
+class Displacement(Protocol):
+    """A field that has the shape of one, whatever the energy makes of it."""
+
+    @property
+    def rotations(self) -> Array:
+        """Their local coefficients, as rows."""
+
+    @property
+    def stretches(self) -> Array:
+        """Likewise, one along each axis."""
+
+    def stiffness(self, moduli: Array, turning: float) -> Array:
+        """The local values of ∫ modulus (ε : ε + turning ∇u : ∇u)."""
+
+
 class Space:
     """Free coefficients.
 
@@ -131,10 +146,12 @@ class Space:
         options: PETSc options.
         mass_rows: One row for each conserved mass; variations are orthogonal to them.
         grids: Finds tensor grids.
+        body: The field as a displacement, if it may be one.
 
     Attributes:
         box: The grids of the free coefficients, if there are any and they save time.
         direct: Whether the check factorises. So does all else, but where the `box` serves.
+        needs_factors: Whether the `box` has proved too poor a model for the present task.
         dimension: The number of independent variations. Other constraints lower it.
         balance: Weights that make the fields comparable when a field returns to the constraints.
     """
@@ -145,13 +162,14 @@ class Space:
         options: Options,
         mass_rows: Array,
         grids: GridFinder,
+        body: Displacement | None,
     ) -> None:
         self.layout, self.options, self.mass_rows = layout, options, mass_rows
         self.comm, self.size = layout.free.comm, layout.free.size
         self.dimension = layout.free.total - len(mass_rows)
         self.fields = layout.free.fields(layout.fields)
         self.balance = np.ones(self.fields.count)
-        self.work = Work()
+        self.work, self.body, self.needs_factors = Work(), body, False
         guard_inertia(options)
         chosen, self.grids = options.get("pc_type"), grids
         wanted = chosen == "box" or (chosen is None and layout.shape.repays_a_box)

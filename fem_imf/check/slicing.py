@@ -10,10 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fem_imf.algebra.eigen import ACCURACY, Pairs, lowest_pairs, nearest_pairs
-from fem_imf.algebra.fast import suits_box
 from fem_imf.algebra.inverse import Factors, Inverse
 from fem_imf.algebra.metric import Metric
-from fem_imf.algebra.shifted import approximate, factorize
+from fem_imf.algebra.shifted import approximate, factorize, factorizes
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import ConvergenceError
 from fem_imf.parallel import Array, dot
@@ -66,7 +65,7 @@ class Slicing:
         self._known, self._errors = Pairs.none(metric.space), np.empty(0)
         self._slices: list[_Slice] = []
         self._factorized_at, self._runs, self._bisections = np.nan, 0, 0
-        if len(unstable) and suits_box(self._hessian):
+        if len(unstable) and not factorizes(self._hessian):
             self._start_without_factors()
 
     def _start_without_factors(self) -> None:

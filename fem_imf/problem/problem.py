@@ -126,5 +126,5 @@ def working_on(problem: Problem) -> Iterator[System]:
         raise InputError(f"The first argument must be a Problem, not {type(problem).__name__}.")
     with deferring(problem.system.comm), _one_thread():
         problem.refresh()
-        problem.system.prepared = False
+        problem.system.prepared = problem.system.space.needs_factors = False
         yield problem.system

@@ -22,6 +22,7 @@ from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.interrupts import stop_if_interrupted
 from fem_imf.parallel import Array, dot, lasting, peak, refuse_if
 from fem_imf.problem.assembly import Assembler, Functional
+from fem_imf.problem.body import Body
 from fem_imf.problem.components import Components
 from fem_imf.problem.constraints import Constraints
 from fem_imf.problem.definition import Definition
@@ -76,7 +77,8 @@ class System:
             raise InputError("The constraints leave no unknowns. Use a finer mesh.")
         maps = self.constraints.periodic.maps
         grids = Grids(components, maps, layout, lumped=definition.lumped, weighted=self.weighted)
-        self.space = Space(layout, definition.options, self.masses.rows, grids)
+        body = Body.of(self.assembler, components, layout.free)
+        self.space = Space(layout, definition.options, self.masses.rows, grids, body)
         self._require_volume()
         conserved = dynamics.metrics[dynamics.moving] == H_MINUS_1
         self.metric = Metric(self.space, conserved, 1 / dynamics.mobilities[dynamics.moving])
