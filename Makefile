@@ -21,8 +21,8 @@ demo: $(READY)
 
 test: $(READY)
 	$(RUN) python -m pytest --numprocesses 2 -m "not slow" $(ARGS)
-	$(MPIRUN) -n 2 python -m pytest -m "not serial and not slow" --one-variant $(ARGS)
-	$(SHARE_CORES) $(MPIRUN) -n 3 python -m pytest -m "ranks3 and not slow" $(ARGS)
+	$(MPIRUN) -n 2 python -m pytest -m "not serial and not slow and not ranks3" --one-variant $(ARGS)
+	$(SHARE_CORES) $(MPIRUN) -n 3 python -m pytest -m "ranks3 and not slow" --one-variant $(ARGS)
 
 test-slow: $(READY)
 	$(RUN) python -m pytest --numprocesses 2 -m slow $(ARGS)

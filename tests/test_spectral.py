@@ -64,18 +64,22 @@ def test_lumped_matrices_join_only_nodes_on_one_line(cells, degree):
     assert not system.space.layout.mass[~pattern.on_diagonal].any()
 
 
-def test_a_lumped_hessian_is_the_derivative_of_the_gradient():
+@pytest.mark.parametrize("kind", ["slopes", "branch", "laplacian"])
+def test_a_lumped_hessian_is_the_derivative_of_the_gradient(kind):
     """The mixed term is off when the problem is made, so the pattern must allow for it."""
     V = bricks((3, 3), 3, 1.0, (2,))
     (c,) = constants(V, 0.0)
 
     def energy(u):
-        coupled = c * (u[0].dx(0) * u[1].dx(1) + u[0] * u[1].dx(0) + u[0] ** 2 * u[1])
+        coupled = {
+            "slopes": c * (u[0].dx(0) * u[1].dx(1) + u[0] * u[1].dx(0) + u[0] ** 2 * u[1]),
+            "branch": ufl.conditional(c > 1, u[0].dx(0) * u[1].dx(1), 0),
+            "laplacian": c * ufl.div(grad(u[0])) * u[1].dx(0),
+        }[kind]
         return ((1 + u[1] ** 2) * stiff(u) + (inner(u, u) - 1) ** 2 / 4 + coupled) * dx
 
     system = imf.Problem(V, energy, lumped=True).system
-    for c.value in (0.0, 0.7):
-        system.refresh()
+    for c.value in (0.0, 1.7):
         x, v = system.noise(1), system.noise(2)
         change = (system.gradient(x + 1e-5 * v) - system.gradient(x - 1e-5 * v)) / 2e-5
         assert largest(system.hessian(x)(v) - change) < 1e-8 * largest(change)
@@ -222,6 +226,22 @@ def test_multigrid_knows_that_a_beam_bends():
         assert states[0].energy == pytest.approx(states[1].energy, rel=1e-7)
         solves.append(states[0].work.solves)
     assert solves[1] < 3 * solves[0]
+
+
+def test_a_displacement_with_one_component_held_everywhere():
+    V = fem.functionspace(cube(3).mesh, ("Lagrange", 1, (3,)))
+    V.mesh.topology.create_connectivity(3, 3)
+    cells = np.arange(len(V.dofmap.list), dtype=np.int32)
+    flat = fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(2), 3, cells), V.sub(2))
+    bcs = [flat, *walls(V, np.zeros(3), lambda x: x[0] < 1e-9)]
+    energy = lambda u: (inner(ufl.sym(grad(u)), ufl.sym(grad(u))) - u[0]) * dx  # noqa: E731
+    state = imf.find_minimum(imf.Problem(V, energy, bcs=bcs, petsc_options=GAMG), 0.0)
+    assert state.energy == pytest.approx(-1 / 12, rel=0.03)
+
+
+def test_what_would_not_fit_in_memory_is_solved_iteratively():
+    problem = allen_cahn(1.0, 2.0, petsc_options={"memory_limit": 1e-6})
+    assert imf.find_minimum(problem, 0.9).index_check == "block eigensolve"
 
 
 def test_a_search_on_a_box_factorises_where_the_fast_solve_is_slow():

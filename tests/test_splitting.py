@@ -75,7 +75,7 @@ def test_l_never_rises_for_any_field_direction_and_time_step(metric, splittings,
         iterate = Iterate(anchor, *auxiliary.evaluate(anchor))
         for _ in range(3):
             before, iterate = iterate, run.step(auxiliary, iterate)
-            assert np.abs(on_grid(system.function(iterate.point.x))).max() < convex_range
+            assert np.abs(on_grid(iterate.point.function())).max() < convex_range
             assert iterate.value < before.value
         context.factors.discard()
 

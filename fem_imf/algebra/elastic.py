@@ -13,7 +13,7 @@ from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.metric import Metric
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.solvers import MULTIGRID, Solver, is_stale, set_soft_modes
-from fem_imf.parallel import Array, total
+from fem_imf.parallel import Array, peak, total
 
 _FREE = 0.1  # the cost of a rotation, beside that of a stretch, below which the field is a body's
 _LEAST = 1e-6  # of that cost, and of the longest wave's, so that the model is definite
@@ -41,7 +41,8 @@ class ElasticPreconditioner(Inverse):
         self._space = space = operator.space
         layout, body, moduli = space.layout, space.body, operator.gradient_coefficients
         assert body is not None
-        longest = _LEAST * (np.pi / layout.length) ** 2 * moduli
+        moduli = np.maximum(moduli, _LEAST**2 * peak(space.comm, moduli))
+        longest = _LEAST * layout.longest * moduli
         springs = (longest + abs(shift) * space.fields.spread(metric.weights)) * space.diagonal
         springs += operator.potential
         turning = max(turning_cost(operator), _LEAST**2)

@@ -25,7 +25,7 @@ def suits_box(operator: Operator) -> bool:
         return False
     potential, longest = operator.potential / sizes, np.zeros(fields.count)
     for field, grid in space.box.grids.items():
-        longest[field] = max(grid.longest, (np.pi / space.layout.length) ** 2)
+        longest[field] = max(grid.longest, space.layout.longest)
     typical = fields.medians(potential, sizes) + abs(symbol.a) * longest
     typical += np.divide(symbol.a**2, symbol.c, out=0 * symbol.a, where=symbol.c > 0)
     if np.any(fields.peaks(potential) > _CONTRAST * typical):
@@ -47,7 +47,7 @@ class FastInverse(Inverse):
         assert space.box is not None
         symbol, longest = (
             operator.symbol.shifted(shift * metric.weights, metric.conserved),
-            (np.pi / space.layout.length) ** 2,
+            space.layout.longest,
         )
         self._box, self._values, self._operator, self._lifted = space.box, {}, operator, False
         for field, grid in space.box.grids.items():

@@ -99,7 +99,7 @@ def _band(
     """What S M S / c lacks of a symbol's inverse, on a grid that resolves the wavelength."""
     entries, longest = (
         np.flatnonzero(space.fields.labels == field),
-        (np.pi / space.layout.length) ** 2,
+        space.layout.longest,
     )
     square = -symbol.a[field] / (2 * symbol.c[field])
     cover = space.grids.cover(field, entries, 2 * np.pi / np.sqrt(square) / _PER_WAVE)
@@ -121,7 +121,8 @@ class BlockPreconditioner(Inverse):
         b = fields.medians(operator.potential / sizes, sizes)
         b += abs(shift) * metric.weights * ~metric.conserved
         s = abs(operator.long_ranges + shift * metric.weights * metric.conserved)
-        c = fields.medians(operator.coefficient(operator.bending), sizes)
+        bending = operator.coefficient(operator.bending)
+        c = fields.medians(bending, sizes)
         a = np.maximum(
             fields.medians(operator.gradient_coefficients, space.diagonal),
             1e-6 * b / space.finest_wave,
@@ -129,7 +130,6 @@ class BlockPreconditioner(Inverse):
         a = np.where(a > 0, a, np.maximum(s / longest**2, operator.field_weights))
         self._fourth = c > 0
         self._nonlocal = ~self._fourth & (s / longest > _NONLOCAL * (b + a * longest))
-        bending = operator.coefficient(operator.bending)
         varying = fields.spread(self._fourth) & (bending > 0)
         self._softness = np.sqrt(
             np.divide(fields.spread(c), bending, out=np.ones(len(sizes)), where=varying)
@@ -177,7 +177,10 @@ class KrylovInverse(Inverse):
     def __init__(self, operator: Operator, preconditioner: Inverse) -> None:
         self._space = space = operator.space
         self._preconditioner = preconditioner
-        self._shells = Shell(lambda x: space.project_dual(operator(x))), Shell(preconditioner)
+        self._shells: tuple[Shell, ...] = (
+            Shell(lambda x: space.project_dual(operator(x))),
+            Shell(preconditioner),
+        )
         self._mat = self._shells[0].matrix(space.comm, space.size)
         self._ksp = PETSc.KSP().create(space.comm)
         self._ksp.setOperators(self._mat)
@@ -204,3 +207,6 @@ class KrylovInverse(Inverse):
     def release(self) -> None:
         self._ksp.destroy()
         self._mat.destroy()
+        for shell in self._shells:
+            shell.close()
+        self._shells = ()

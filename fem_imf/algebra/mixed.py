@@ -1,15 +1,11 @@
 """Factorises a symmetric system of sparse blocks, and keeps its analysis for the next one."""
 
-import math
-import os
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 
+from fem_imf.algebra.costs import memory_limit
 from fem_imf.algebra.inverse import Inverse, Restricted
 from fem_imf.algebra.solvers import Factorization
 from fem_imf.algebra.space import Space
@@ -145,30 +141,11 @@ class _MixedSystem:
 
 def require_memory(space: Space, unknowns: int) -> None:
     """Refuse a factorisation whose estimated size exceeds the memory of the machines in use."""
-    layout = space.layout
-    nodes = max(layout.free.total / layout.fields.count, 2)
-    # Entries of the factor under nested dissection, on a square or a cube.
-    entries = (10 * nodes, 5 * nodes * math.log2(nodes), 11 * nodes ** (4 / 3))
-    needed = 14 * entries[layout.dimension - 1] * (unknowns / nodes) ** 2 / 1e9
-    limit = space.options.get("memory_limit")
-    if limit is None:
-        if needed < 0.5:
-            return
-        machine = space.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        limit = space.comm.allreduce(_machine_memory() / machine.size) / 1e9
-        machine.Free()
-    if needed > float(limit):
+    needed = space.layout.shape.gigabytes(unknowns)
+    if needed > (limit := memory_limit(space.comm, space.options, needed)):
         raise InputError(
             f"This needs a factorisation of {unknowns:,} unknowns, estimated at "
-            f"{needed:.3g} GB, and there are {float(limit):.3g} GB. Use a coarser mesh or more "
+            f"{needed:.3g} GB, and there are {limit:.3g} GB. Use a coarser mesh or more "
             "machines; searches can also run without one, with petsc_options={'pc_type': 'gamg'}. "
             "The option 'memory_limit' (in GB) overrides the limit."
         )
-
-
-def _machine_memory() -> float:
-    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):  # not in a container, or one without a limit
-        return physical

@@ -19,6 +19,7 @@ MULTIGRID = {
     "pc_gamg_esteig_ksp_type": "cg",
     "mg_levels_ksp_max_it": 2,
 }
+_INDEPENDENT = 1e-10  # the squared sine of the angle at which a vector adds to others
 _STALE = 5.0  # the factor by which a matrix may change while its multigrid hierarchy serves
 _SINGULAR = (-6, -10)
 _OUT_OF_WORKSPACE = (-8, -9, -17, -20)
@@ -66,9 +67,13 @@ def is_stale(comm: Comm, marks: Array, before: Array) -> bool:
 
 
 def set_soft_modes(mat: Any, modes: Array) -> None:
-    """Tell multigrid of independent vectors, as rows, that cost little wherever the matrix acts."""
+    """Tell multigrid of vectors, as rows, that cost little wherever the matrix acts."""
     comm = mat.comm.tompi4py()
-    modes = np.linalg.solve(np.linalg.cholesky(dot(comm, modes, modes)), modes)
+    sizes = np.sqrt(dot(comm, modes, modes).diagonal())
+    modes = modes[sizes > 0] / sizes[sizes > 0, None]
+    squares, mix = np.linalg.eigh(dot(comm, modes, modes))
+    kept = squares > _INDEPENDENT
+    modes = (mix[:, kept] / np.sqrt(squares[kept])).T @ modes
     vectors = [mat.createVecRight() for _ in modes]
     for vector, mode in zip(vectors, modes, strict=True):
         vector.array_w[:] = mode

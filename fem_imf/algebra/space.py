@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fem_imf.algebra.box import Box, Cover
-from fem_imf.algebra.costs import Shape
+from fem_imf.algebra.costs import Shape, memory_limit
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.options import Options
 from fem_imf.algebra.solvers import MULTIGRID, Factorization, Solver, guard_inertia
@@ -73,6 +73,11 @@ class Layout:
     length: float
     fourth_order: bool
     shape: Shape
+
+    @property
+    def longest(self) -> float:
+        """The eigenvalue of -Δ for half a wave across the domain."""
+        return (np.pi / self.length) ** 2
 
     def by_entry(self, values: Array, side: str = "rows") -> Array:
         """One value for each field, in a shape that multiplies local matrix values."""
@@ -199,8 +204,10 @@ class Space:
         chosen = self.options.get("pc_type")
         if chosen is not None:
             return chosen in ("cholesky", "lu")
-        hard = self.layout.fourth_order and self.box is None
-        return self.layout.shape.is_affordable(hard_to_iterate=hard)
+        shape, hard = self.layout.shape, self.layout.fourth_order and self.box is None
+        needed = shape.gigabytes(shape.depth * shape.nodes)
+        fits = needed <= memory_limit(self.comm, self.options, needed)
+        return fits and shape.is_affordable(hard_to_iterate=hard)
 
     def _allocate(self, rows: Numbering, columns: Numbering) -> Any:
         pattern = self.layout.pattern
@@ -277,7 +284,7 @@ class Space:
         assert self.layout.potential is not None
         if self.box is None or not self.box.exact:
             return None
-        box, longest = self.grids.box(self.layout.potential), (np.pi / self.layout.length) ** 2
+        box, longest = self.grids.box(self.layout.potential), self.layout.longest
         if box is None:
             return None
         return box, {

@@ -94,7 +94,7 @@ def reported_pairs(point: Point, verdict: Verdict, count: int) -> Pairs:
     elif verdict.metric is not system.metric:
         pairs = reweighted_pairs(point, system.metric, pairs.vectors, count)
     pairs = pairs[:count]
-    tilt = np.exp(system.geometry.scaled_points @ 0.7 ** np.arange(system.geometry.gdim))
+    tilt = np.exp(system.geometry.ramp)
     weights = verdict.metric.diagonal / verdict.metric.roots
     weights = weights * (system.variation(tilt) + 0.01 * system.noise(2))
     signs = np.where(dot(system.comm, pairs.vectors, weights) < 0, -1.0, 1.0)

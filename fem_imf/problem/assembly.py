@@ -19,8 +19,10 @@ from fem_imf.errors import InputError
 from fem_imf.parallel import Array, peak, refuse_if, total
 from fem_imf.problem.forms import (
     Unknown,
+    branches,
     by_values_and_slopes,
     compile_form,
+    holds,
     is_ruled_alike,
     with_rule,
 )
@@ -28,6 +30,10 @@ from fem_imf.problem.forms import (
 type _Factors = tuple[Array, Array | None]
 _ROUND_OFF = 1e-13
 _UNIFORM = 1e-12  # the share of a block that may differ from a multiple of M or K
+_TOO_WIDE = (
+    "With lumped=True, a splitting or a nonlocal term may couple only the nodes that the energy's "
+    "gradient terms do, by the same quadrature. Leave out its own rules and anisotropic terms."
+)
 
 
 class Assembler:
@@ -99,8 +105,11 @@ class Assembler:
     def thin_out(self, phi: Unknown, functionals: list["Functional"]) -> None:
         """Where the rule's points are the nodes, keep only the entries that these can fill.
 
-        Those are found with random coefficients, since any Constant may be zero for now.
+        Those are found with random coefficients, since any Constant may be zero for now. No sample
+        is sure to take every branch, so a form that has any keeps the whole pattern.
         """
+        if any(branches(form) for part in functionals for form in part.coupling_forms):
+            return
         pattern, labels, count = self.pattern, phi.components.labels, phi.components.count
         nodes = np.empty(self.size, np.int32)
         nodes[phi.components.families[0].table] = np.arange(self.size // count)[:, None]
@@ -109,7 +118,7 @@ class Assembler:
         mass, stiffness = self.mass, self.stiffness
         if not isinstance(self.dynamic, slice):
             mass, stiffness = self.values(self._mass_form), self.values(self._stiffness_form)
-        slopes = [part.slope_form for part in functionals if part.slope_form is not None]
+        slopes = [form for part in functionals for form in part.couplings if form is not None]
         for values in chain([stiffness], map(self._generic_values, slopes)):
             sizes, tops = np.where(np.isfinite(values), abs(values), np.inf), np.zeros(count**2)
             np.maximum.at(tops, blocks, np.where(apart & (sizes < np.inf), sizes, 0.0))
@@ -132,11 +141,12 @@ class Assembler:
         fem.assemble_matrix(self._matrix, form, constants=constants, coeffs=coefficients)
         return self._matrix.data[self._kept]
 
-    def holds_all_of(self, values: Array) -> bool:
-        """Whether the pattern has room for the form that was last assembled, to these values."""
-        return not self.V.mesh.comm.allreduce(
-            bool(abs(self._matrix.data).sum() > (1 + 1e-9) * abs(values).sum())
-        )
+    def all_values(self, form: Any) -> Array:
+        """The `values` of a form that must lose nothing on a pattern that was thinned out."""
+        values = self.values(form)
+        lost = self.nodal and abs(self._matrix.data).sum() > (1 + 1e-9) * abs(values).sum()
+        refuse_if(self.V.mesh.comm, lost, _TOO_WIDE)
+        return values
 
     def weight_has_changed(self) -> bool:
         """Whether the user has changed a Constant or a Function in the weight."""
@@ -176,7 +186,7 @@ class Functional:
 
     def __init__(self, assembler: Assembler, phi: Unknown, form: Any) -> None:
         self._assembler, self.form = assembler, form
-        self._phi, self._slopes = phi, (-1, np.empty(0))
+        self._phi, self._slopes = phi, (np.empty(0), np.empty(0))
         self._fields = phi, phi.laplacian, phi.potential
         self.uses = [any(c is field for c in form.coefficients()) for field in self._fields]
         self._compiled: dict[tuple[int, ...], Any] = {}
@@ -219,12 +229,26 @@ class Functional:
         return by_values_and_slopes(self.form, self._phi)
 
     @cached_property
-    def slope_form(self) -> Any:
-        """The part of the second derivative in which a gradient is varied."""
+    def coupling_forms(self) -> list[Any]:
+        """The parts of the second derivative in which a gradient is varied, if any is.
+
+        The first is by φ alone. The second, if there is a Laplacian, is by that and φ.
+        """
         phi, test, trial = self._phi, self._assembler.test, self._assembler.trial
+        if not any(holds(integral.integrand(), phi, 1) for integral in self.form.integrals()):
+            return []
         pairs = (phi.twin, phi.twin), (phi.twin, phi), (phi, phi.twin)
         parts = (ufl.derivative(ufl.derivative(self._split, a, test), b, trial) for a, b in pairs)
-        return self._assembler.compile(reduce(add, parts))
+        forms = [reduce(add, parts)]
+        if self.uses[1]:
+            bent = ufl.derivative(self._split, phi.laplacian, test)
+            forms.append(ufl.derivative(bent, phi.twin, trial))
+        return [expand_derivatives(form) for form in forms]
+
+    @cached_property
+    def couplings(self) -> list[Any]:
+        """Those, compiled."""
+        return [self._assembler.compile(form) for form in self.coupling_forms]
 
     @cached_property
     def _local_forms(self) -> list[Any]:
@@ -239,27 +263,17 @@ class Functional:
         return [self._assembler.compile(ufl.derivative(first, phi, one)) for one in tensors]
 
     def _of_slopes(self) -> Array:
-        """The values of the `slope_form`. If it does not hold the field, they are kept."""
-        assembler, form = self._assembler, self.slope_form
-        if self._slopes[0] != assembler.revision:
-            values = assembler.values(form)
-            if self._slopes[0] == -1 and not (
-                is_ruled_alike(self.form) and assembler.holds_all_of(values)
-            ):
-                raise InputError(
-                    "With lumped=True, a splitting may couple only the nodes that the energy does, "
-                    "by the same quadrature. Leave out its own rules and its anisotropic terms."
-                )
-            self._slopes = assembler.revision if self._is_linear else -2, values
+        """The values of the first of the `couplings`. They are kept if it does not hold φ."""
+        assembler, phi, form = self._assembler, self._phi, next(iter(self.couplings), None)
+        if not is_ruled_alike(self.form):
+            raise InputError(_TOO_WIDE)
+        if form is None:
+            return np.zeros(len(assembler.pattern.rows))
+        key = np.append(fem.pack_constants(form), assembler.revision)
+        varying = any(phi.is_own(c) or c is phi.twin for c in self.coupling_forms[0].coefficients())
+        if varying or not np.array_equal(key, self._slopes[0]):
+            self._slopes = key, assembler.all_values(form)
         return self._slopes[1]
-
-    @cached_property
-    def _is_linear(self) -> bool:
-        phi, test = self._phi, self._assembler.test
-        first = ufl.derivative(self._split, phi.twin, test)
-        seconds = (ufl.derivative(first, field, self._assembler.trial) for field in (phi, phi.twin))
-        held = expand_derivatives(reduce(add, seconds)).coefficients()
-        return not any(phi.is_own(c) or c is phi.twin for c in held)
 
     def hessian(self, space: Space, curvatures: Array) -> Operator:
         """That by the fields with dynamics, auxiliary fields included, from the `curvatures`."""
@@ -289,7 +303,7 @@ class Functional:
         kept = self._constant.get((row, column))
         if kept is not None and np.array_equal(kept[0], constants):
             return kept[1]
-        comm, whole = self._comm, self._assembler.values(form)
+        comm, whole = self._comm, self._assembler.all_values(form)
         values = whole[self._assembler.dynamic]
         refuse_if(
             comm,

@@ -76,6 +76,11 @@ class Geometry:
         """The coordinates of the local nodes, centred, in units of the domain's length."""
         return (self.points - self.centre) / self.length
 
+    @property
+    def ramp(self) -> Array:
+        """A nodal function with no symmetry, of size one."""
+        return self.scaled_points @ 0.7 ** np.arange(self.gdim)
+
     def _corners(self, cells: Array) -> Array:
         geometry = self._V.mesh.geometry
         return geometry.x[geometry.dofmaps[0][cells, : len(self._topology[0])], : self.gdim]

@@ -193,11 +193,13 @@ def _axis(comm: MPI.Comm, stiffness: Array, mass: Array) -> Axis:
 
 
 def _is_exact(box: Box, layout: Layout, numbering: Numbering) -> bool:
-    """Whether the grids invert K + θM, for a θ at which both count."""
-    x = np.sin(1e3 * np.arange(numbering.size) ** 1.1)
-    theta = max(peak(numbering.comm, grid.waves) for grid in box.grids.values()) / 10
-    b = numbering.restrict(
-        layout.pattern.multiply(layout.stiffness + theta * layout.mass, numbering.expand(x))
-    )
-    again = box.solve(b, {field: grid.waves + theta for field, grid in box.grids.items()})
-    return peak(numbering.comm, again - x) < _EXACT
+    """Whether the grids invert K + θM, where both count and for the longest waves."""
+    x = 1 + np.sin(1e3 * np.arange(numbering.size) ** 1.1)
+    shortest = max(peak(numbering.comm, grid.waves) for grid in box.grids.values())
+
+    def error(theta: float) -> float:
+        b = layout.pattern.multiply(layout.stiffness + theta * layout.mass, numbering.expand(x))
+        symbols = {field: grid.waves + theta for field, grid in box.grids.items()}
+        return peak(numbering.comm, box.solve(numbering.restrict(b), symbols) - x)
+
+    return error(shortest / 10) < _EXACT and error(layout.longest) < 100 * _EXACT

@@ -43,7 +43,6 @@ def laid_out(system: "System", forms: list[Any], vectors: list[Array]) -> tuple[
     numbers[moving] = np.arange(len(moving))
     for vector in vectors:
         ties[vector] = vector[0]
-    slope = system.geometry.scaled_points @ 0.7 ** np.arange(system.geometry.gdim)
     layout = Layout(
         pattern,
         assembler.mass,
@@ -53,7 +52,7 @@ def laid_out(system: "System", forms: list[Any], vectors: list[Array]) -> tuple[
         laplace,
         Fields(system.comm, numbers[labels], len(moving)),
         numbers[ties[moving]],
-        system.from_nodal(2 + slope),
+        system.from_nodal(2 + system.geometry.ramp),
         constraints.count - constraints.free.total,
         system.geometry.tdim,
         system.geometry.length,

@@ -398,8 +398,7 @@ class System:
     @cached_property
     def wave(self) -> Array:
         """A smooth variation as long as the domain."""
-        ramp = self.geometry.scaled_points @ 0.7 ** np.arange(self.geometry.gdim)
-        return self.smoothed(self.variation(ramp) + 1e-3 * self.noise(0))
+        return self.smoothed(self.variation(self.geometry.ramp) + 1e-3 * self.noise(0))
 
     @cached_property
     def probe(self) -> Array:

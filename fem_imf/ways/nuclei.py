@@ -16,7 +16,7 @@ from fem_imf.parallel import Array, peak
 from fem_imf.problem.point import Point
 from fem_imf.problem.unit_vectors import UnitVectors
 from fem_imf.ways.directions import Hump, first_hump
-from fem_imf.ways.sites import favoured, lowest_node, ramp, volume_element, wall_density
+from fem_imf.ways.sites import favoured, lowest_node, volume_element, wall_density
 
 _STRIDE, _WIDER = 1.3, 1.5  # between the radii, and between the widths, that are tried
 _KNOTS = 17  # of the curve that the fields follow at one place
@@ -168,7 +168,7 @@ class Ways:
                 yield Guess(hump.top, hump.tangent, hump.top.energy, "all at once")
         # The furthest place at which the two differ is a corner, if they differ everywhere.
         change = self._nodal(abs(self._blend.change) * self._roots)
-        outward = np.sum(geometry.scaled_points**2, axis=1) + 1e-3 * ramp(system)
+        outward = np.sum(geometry.scaled_points**2, axis=1) + 1e-3 * system.geometry.ramp
         if system.weighted:  # an axis beats any corner
             outward -= _AXIS * volume_element(system) ** 0.25
         differing = change > peak(system.comm, change) / 2

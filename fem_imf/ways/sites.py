@@ -22,11 +22,6 @@ def lowest_node(system: System, nodal: Array) -> tuple[Array, float]:
     return total(system.comm, points[nodal == least].max(axis=0, initial=-np.inf), MPI.MAX), least
 
 
-def ramp(system: System) -> Array:
-    """A nodal function with no symmetry, of size one."""
-    return system.geometry.scaled_points @ 0.7 ** np.arange(system.geometry.gdim)
-
-
 def wall_density(system: System) -> Array:
     """Each free coefficient's share of the walls' area."""
     walls, geometry = system.constraints.walls, system.geometry
@@ -75,7 +70,7 @@ def favoured(system: System, costs: dict[str, Array], length: float) -> list[tup
             span = -lowest_node(system, -nodal)[1] - lowest_node(system, nodal)[1]
             if not span > _EVEN * size:
                 continue
-            centred = np.sum(system.geometry.scaled_points**2, axis=1) + 0.01 * ramp(system)
+            centred = np.sum(system.geometry.scaled_points**2, axis=1) + 0.01 * system.geometry.ramp
             nodal = nodal / span + _TIE * centred
             around = np.full(len(nodal), -np.inf)
             np.maximum.at(around, cells, -nodal[cells].min(axis=1, keepdims=True))

@@ -9,7 +9,7 @@ from fem_imf.problem.point import Point
 from fem_imf.problem.sampling import Sampler
 from fem_imf.ways.directions import first_hump
 from fem_imf.ways.nuclei import Guess
-from fem_imf.ways.sites import lowest_node, ramp
+from fem_imf.ways.sites import lowest_node
 
 _PRESENT = 0.3  # the share of its peak at which a difference counts as part of the object
 _PLACES = 24  # on the way to the wall and through it
@@ -26,9 +26,11 @@ def slides(holder: Point, empty: Point) -> Iterator[Guess]:
     on_wall = np.isin(np.arange(len(size)), system.constraints.walls.nodes)
     if peak(comm, inside & on_wall) or not peak(comm, on_wall):
         return
-    centre, _ = lowest_node(system, -size / peak(comm, size) + 1e-6 * ramp(system))
+    centre, _ = lowest_node(system, -size / peak(comm, size) + 1e-6 * system.geometry.ramp)
     distances = system.distances(centre)
-    wall, distance = lowest_node(system, np.where(on_wall, distances + 1e-6 * ramp(system), np.inf))
+    wall, distance = lowest_node(
+        system, np.where(on_wall, distances + 1e-6 * system.geometry.ramp, np.inf)
+    )
     direction, sampler = system.offsets(centre, wall[None])[0] / distance, Sampler(system)
 
     def shifted(length: float) -> Point:
