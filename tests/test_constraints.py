@@ -146,6 +146,7 @@ def magnet(hard, field):
 
 
 @pytest.mark.ranks3
+@pytest.mark.slow
 def test_a_wire_reverses_from_its_end():
     """Braun's barrier is 4 tanh R - 4 h R, with h = sech² R."""
     V, R = line(80, 2, 16.0, (3,)), np.arccosh(0.3**-0.5)

@@ -66,6 +66,7 @@ def test_a_small_nucleus_in_a_large_box(unit):
     assert not same(problem, drop(10, 20, 1.2), drop(40.3, 33, 1 / 1.2))  # of the same energy
 
 
+@pytest.mark.slow
 def test_a_vacancy_in_a_lattice_is_aligned_by_the_vacancy():
     V = rectangle((40, 40), 3, (10.0, 10.0), "quadrilateral")
     problem = imf.Problem(V, lambda u: double_well(u, 0.1) * dx, periodic=10 * np.eye(2))

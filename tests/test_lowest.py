@@ -180,6 +180,28 @@ def test_a_soliton_that_the_mesh_pins_is_not_circled():
         assert imf.find_saddle(problem, bump, method=imf.Accelerated(restarts=0)).cycles < 25
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::fem_imf.ResultWarning")  # the mesh pins the crystallite
+@pytest.mark.parametrize("height, offset", [(0.4, 0.0), (0.39, 0.7), (0.37, 1.0)])
+def test_a_search_stays_on_a_ridge_that_has_soft_modes(height, offset):
+    """A phase-field crystal's nucleus, whose barrier is 0.03609 on a fine mesh."""
+
+    def energy(u):
+        return ((div(ufl.grad(u)) + u) ** 2 / 2 - u**2 / 8 + u**4 / 4) * dx
+
+    def crystallite(x):
+        s, t = x[0] - sides[0] / 2 - offset, x[1] - sides[1] / 2
+        lattice = np.cos(0.75**0.5 * s) * np.cos(t / 2) + np.cos(t) / 2
+        return height * lattice * np.exp(-(s**2 + t**2) / 100)
+
+    sides = 8 * 3**0.5 * np.pi, 16 * np.pi
+    V = rectangle((30, 34), 2, sides, "quadrilateral")
+    problem = imf.Problem(V, energy, metric="H-1", mean=-0.31, periodic=np.diag(sides))
+    saddle = imf.find_saddle(problem, crystallite, method=imf.Accelerated(restarts=0))
+    liquid = np.prod(sides) * (3 / 8 * 0.31**2 + 0.31**4 / 4)
+    assert saddle.energy - liquid == pytest.approx(0.03609, abs=1e-3)
+
+
 def two_ends():
     """Nuclei at the two ends, of which the left is a little lower."""
     V = line(60, length=20.0)

@@ -111,6 +111,7 @@ def test_one_dimensional_demos(tmp_path):
     assert numbers("fold at", demo("bratu", tmp_path)) == pytest.approx([BRATU_FOLD], abs=2e-9)
 
 
+@pytest.mark.slow
 def test_wetting_demo(tmp_path):
     """The notch beats the cap that classical theory puts on a flat wall."""
     text = demo("wetting_notch", tmp_path)
@@ -139,6 +140,7 @@ def test_nematic_demo(tmp_path):
     assert start < rotated < first
 
 
+@pytest.mark.slow
 def test_nucleation_demo(tmp_path):
     text = demo("nucleation", tmp_path)
     uniform, drop = numbers("minimum  energy", text)
@@ -146,6 +148,7 @@ def test_nucleation_demo(tmp_path):
     assert drop < uniform < numbers("saddle   energy", text)[0]
 
 
+@pytest.mark.slow
 def test_landscape_demo(tmp_path):
     text = demo("landscape", tmp_path)
     states = sorted((int(i), float(f)) for i, f in re.findall(r"index (\d)  energy (\S+)", text))

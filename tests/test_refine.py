@@ -86,6 +86,7 @@ def test_a_pattern_on_triangles_keeps_its_periodic_sides():
 
 
 @pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.slow
 def test_the_error_at_a_re_entrant_corner(degree):
     """The first eigenvalue of three unit squares is 9.6397238440, by Fox, Henrici and Moler."""
     square = mesh.create_rectangle(COMM, [[-1, -1], [1, 1]], [32 // degree] * 2)
@@ -167,6 +168,7 @@ def test_a_state_that_only_the_mesh_holds_is_not_refined_into_another(index):
 
 @pytest.mark.ranks3
 @pytest.mark.parametrize("raised", [0, 1])
+@pytest.mark.slow
 def test_all_data_come_along(raised):
     """The field is in both spaces, so its energy must be the same on a finer mesh."""
     data = imf.read_mesh(ROOT / "meshes/notch.msh")

@@ -33,6 +33,7 @@ _GROWTH, _TRAVEL = 0.1, 0.1
 # A field has run away after so many times its size, in a climb and in a descent.
 _FAR_UP, _FAR_DOWN = 30.0, 1e6
 _BLOWN_UP = 1e10  # or once its gradient has grown by this factor
+_GIVEN_BACK, _SHORTEST_REACH = 0.5, 0.02  # a share of a cycle's fall; in extents
 _SOFTENING_ROUNDS = 4
 _MOST_STIFFENING, _MOST_IDLE = 4, 25  # cycles
 
@@ -70,6 +71,34 @@ class _TrustRadius:
         step = step * min(1.0, self.radius / size) if size else step
         self._last = step, dot(comm, point.gradient, step), size > self.radius
         return step
+
+
+class _Reach:
+    """How far a cycle may relax, in extents.
+
+    Along a soft valley the modes turn. A field that follows it with the old ones held slips off the
+    ridge, and seems to gain what the next climb gives back.
+    """
+
+    def __init__(self) -> None:
+        self.length = 1.0
+        self._last: tuple[float, float] | None = None
+
+    def record(self, before: Point, start: Point, end: Point, scale: Scale) -> None:
+        """Note a cycle that climbed to `start`, if it was mostly a relaxation."""
+        climbed, relaxed = (start.fraction(start.x - p.x, scale) for p in (before, end))
+        mostly = relaxed > max(climbed, _SHORTEST_REACH)
+        self._last = (start.energy - end.energy, relaxed) if mostly else None
+
+    def adapt(self, point: Point, pairs: Pairs) -> None:
+        """Weigh the last fall against the rise to the ridge along the new modes."""
+        if self._last is not None and len(pairs) and np.all(pairs.values < 0):
+            forces = dot(point.system.comm, pairs.vectors, point.gradient)
+            (fall, relaxed), rise = self._last, np.sum(forces**2 / -pairs.values) / 2
+            if rise > _GIVEN_BACK * fall:
+                self.length = max(min(self.length, relaxed) / 2, _SHORTEST_REACH)
+                return
+        self.length = min(1.5 * self.length, 1.0)
 
 
 class _Watchdog:
@@ -127,7 +156,7 @@ class Attempt:
         self.avoids_hills = False
         self._climb, self._drift = _TrustRadius(_FIRST_CLIMB), _TrustRadius(_FIRST_SLIDE)
         self._watchdog = _Watchdog(point, context.scale, _FAR_UP if context.index else _FAR_DOWN)
-        self._ascent = ascent
+        self._ascent, self._reach = ascent, _Reach()
         self._previous: Array | None = None
 
     def cycle(self, point: Point) -> Point:
@@ -154,6 +183,10 @@ class Attempt:
             if ascent is not None and climbed > 0:
                 climbed = dot(system.comm, ascent, point.hessian(ascent))
             self._watchdog.check_climb(point, climbed)
+            # A search that stalls may have missed a lower mode, which the inertia would show.
+            system.space.needs_factors |= self._watchdog.idle > 1
+            self._reach.adapt(point, pairs)
+            relaxation.largest = self._reach.length
         else:  # a long way down is taken in ever longer strides
             relaxation.largest = max(
                 1.0, point.fraction(point.x - self._watchdog.origin, scale) / 2
@@ -169,6 +202,8 @@ class Attempt:
         if start is not point:  # the radius was learnt somewhere else
             least = _LEAST * np.min(scale.amplitudes / point.extents(scale))
             relaxation.radius = max(relaxation.radius, least)
+        relaxation.radius = min(relaxation.radius, relaxation.largest)
+        travel = min(_TRAVEL, self._reach.length / 2)
         end, _ = relaxation.run(
             start,
             rows,
@@ -177,10 +212,11 @@ class Attempt:
             lowest=self.tracker.lowest,
             nearby=point,
             growth=_GROWTH if context.index else np.inf,
-            travel=_TRAVEL if context.index and self._ascent is None else np.inf,
+            travel=travel if context.index and self._ascent is None else np.inf,
             watch=lambda at, g: context.record(system.metric.dual_norm(g), at.energy + offset),
         )
         self._previous = point.x
+        self._reach.record(point, start, end, scale)
         self._watchdog.check_field(end)
         return end
 
