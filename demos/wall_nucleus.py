@@ -22,7 +22,7 @@ output = parser.parse_args().output
 
 radius, angle, tension = 8.0, np.radians(70), 8**0.5 / 3
 drive = 2 * tension / radius
-box = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [20, 20, 16]], [5, 5, 4])
+box = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [20, 20, 16]], [6, 6, 5])
 floor = mesh.locate_entities_boundary(box, 2, lambda x: np.isclose(x[2], 0))
 wall = Measure("ds", box, subdomain_data=mesh.meshtags(box, 2, floor, 1))(1)
 

@@ -272,6 +272,7 @@ def test_bad_constraints():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")  # for the collapse
 def test_a_skyrmion_can_leave_through_the_edge():
     """The mesh also lets it collapse on the spot. The edge's saddle has it off centre."""
     V = oval(rings=8, shape=(3,))

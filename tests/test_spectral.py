@@ -128,7 +128,8 @@ def test_the_fast_path_agrees_with_the_direct_one(kind):
         if kind == "triangles":
             V, settings = rectangle((9, 8)), {"metric": "H-1", "mean": 0.65}
         elif kind == "two fields":
-            V, settings = bricks((6, 5), 3, 1.0, (2,)), {"lumped": True}
+            # Too narrow for a wall along it, so there is one saddle to find.
+            V, settings = bricks((6, 5), 3, (1.0, 0.6), (2,)), {"lumped": True}
             guess = lambda x: [np.tanh(5 * (x[0] - 0.5)), 0 * x[0]]  # noqa: E731
 
             def energy(u):
