@@ -32,7 +32,7 @@ def nucleus(dimension, cells):
 
 
 def compare(dimension, first, uniform, accuracy):
-    """A uniform mesh's error falls as h⁴. Its time is taken to grow no faster than its unknowns."""
+    """The uniform mesh is near the accuracy. The rest goes by h⁴, at a time linear in unknowns."""
     barrier = NUCLEI[dimension][3]
     for tolerance in (0.1, accuracy):  # the first compiles
         start = time.perf_counter()
@@ -52,6 +52,6 @@ def compare(dimension, first, uniform, accuracy):
 
 def run(quick):
     """a critical nucleus to a given accuracy, by refine and on uniform meshes"""
-    compare(2, 25, 60 if quick else 200, 1e-2 if quick else 1e-5)
+    compare(2, 25, 60 if quick else 360, 1e-2 if quick else 1e-5)
     if not quick:
-        compare(3, 8, 24, 1e-3)
+        compare(3, 8, 48, 1e-3)

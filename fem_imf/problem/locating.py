@@ -15,6 +15,8 @@ from fem_imf.parallel import Array, ask_nearby, total
 #: Maps local cells, and a place in or near each, to a row of numbers for each.
 type Answer = Callable[[Array, Array], Array]
 
+_INSIDE = 1e-9  # the least barycentric coordinate that is surely not round-off
+
 
 @dataclass(frozen=True)
 class Cells:
@@ -91,6 +93,22 @@ class Locator:
         finally:
             vertices /= self._zoom
 
+    def _well_inside(self, places: Array) -> Array:
+        """The flat simplex that holds each place, or -1. This is far quicker than distances."""
+        mesh, cells = self.mesh, np.full(len(places), -1, np.int32)
+        if not mesh.geometry.dofmaps[0].shape[1] - 1 == self._tdim == mesh.geometry.dim:
+            return cells
+        boxes = search.compute_collisions_points(self._trees[0], places)
+        owners = np.repeat(np.arange(len(places)), np.diff(boxes.offsets))
+        candidates, which = np.unique(boxes.array, return_inverse=True)
+        vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][candidates], : self._tdim]
+        inverses = np.linalg.pinv(vertices[:, 1:] - vertices[:, :1])
+        offsets = places[owners, : self._tdim] - vertices[which, 0]
+        shares = np.einsum("ci,cik->ck", offsets, inverses[which])
+        inside = (shares > _INSIDE).all(axis=1) & (shares.sum(axis=1) < 1 - _INSIDE)
+        cells[owners[inside]] = boxes.array[inside]
+        return cells
+
     def __call__(self, points: Array, reach: float) -> Cells:
         """The nearest cell to each point, if there is one within `reach`."""
         mesh, comm = self.mesh, self.mesh.comm
@@ -98,10 +116,14 @@ class Locator:
         def answer(asked: Array) -> tuple[Array, Array]:
             if not self._trees:
                 return np.full(len(asked), np.inf), np.zeros((len(asked), 3))
-            places = self._zoom * in_3d(asked)
+            places, squares = self._zoom * in_3d(asked), np.zeros(len(asked))
             with self._zoomed():
-                cells = search.compute_closest_entity(*self._trees, mesh, places)
-                squares = search.squared_distance(mesh, self._tdim, cells, places)
+                cells = self._well_inside(places)
+                if (rest := cells < 0).any():
+                    cells[rest] = search.compute_closest_entity(*self._trees, mesh, places[rest])
+                    squares[rest] = search.squared_distance(
+                        mesh, self._tdim, cells[rest], places[rest]
+                    )
             rows = np.column_stack([np.full(len(cells), comm.rank), cells, self._sizes[cells]])
             return np.sqrt(squares) / self._zoom, rows
 

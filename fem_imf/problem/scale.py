@@ -230,14 +230,16 @@ class _Response:
 
     def amplitude(self, field: int, start: float, *, smoothest: bool) -> float:
         """Where a field's response stops being linear; 0 if it never does."""
-        system = self._system
-        even, wave = (system.space.fields.only(field, p) for p in (system.probe, system.wave))
+        system, only = self._system, self._system.space.fields.only
         if not smoothest or system.conserved[field]:
-            return self._linear_range(field, wave, start, leaping=True)
+            return self._linear_range(field, only(field, system.wave), start, leaping=True)
         # An even change is blind to terms in the gradient, and meets only their round-off.
+        even = only(field, system.probe)
         if found := self._linear_range(field, even, start, leaping=False):
             return found
-        found = self._linear_range(field, (even + wave) / 2, start, leaping=True)
+        found = self._linear_range(
+            field, (even + only(field, system.wave)) / 2, start, leaping=True
+        )
         return found and (self._linear_range(field, even, found, leaping=False) or found)
 
     def _linear_range(self, field: int, probe: Array, start: float, *, leaping: bool) -> float:
