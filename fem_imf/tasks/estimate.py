@@ -16,6 +16,7 @@ from fem_imf.algebra.shifted import invert
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import ConvergenceError, InputError, warn
 from fem_imf.methods.accelerated import Accelerated
+from fem_imf.methods.newton import RADIUS, damped
 from fem_imf.parallel import Array, dot, peak, total
 from fem_imf.problem.guesses import from_local
 from fem_imf.problem.point import Point
@@ -27,7 +28,7 @@ from fem_imf.tasks.given import given_state
 from fem_imf.tasks.search import CriticalPoint, Search, Settings
 
 _ENOUGH = 0.01  # the share of the difference that Newton's method may leave
-_RADIUS, _MOST_STEPS, _MOST_HALVINGS = 0.5, 12, 4  # of its steps; the first is in extents
+_MOST_STEPS = 12
 _KEPT = 0.05  # a step shorter than this, in extents, leaves the Hessian as it was
 _SINGULAR = 0.3  # the share of the error around one node that suggests a corner's singularity
 _MOST_RAISED = 3
@@ -132,7 +133,7 @@ class Estimator:
                 fields.append(end.function())
                 energies.append(end.energy)
                 indicators += self._indicators(start, local, end)
-                rough |= start.fraction(end.x - start.x, start.scale) > _RADIUS
+                rough |= start.fraction(end.x - start.x, start.scale) > RADIUS
         own = [found.state.energy for found in states]
         parts = float(np.sum(abs(np.subtract(own, energies))))
         return Estimate(figure(own) - figure(energies), parts, indicators, fields, rough)
@@ -196,18 +197,9 @@ def _by_newton(problem: Problem, point: Point, before: float) -> Point | None:
                 if gain <= _ENOUGH * abs(before - point.energy) or not scale.error(point.gradient):
                     return point.moved(step) if size < _KEPT else point
                 size = np.inf if size > last / 2 and size < _KEPT else size
-                if (point := _damped(point, step, inverse, scale)) is None:  # type: ignore[assignment]
+                if (trial := damped(point, step, inverse, scale, _KEPT)) is None:
                     return None
+                point = trial
             except ConvergenceError:
                 return None
-    return None
-
-
-def _damped(point: Point, step: Array, inverse: Inverse, scale: Any) -> Point | None:
-    """Deuflhard's test: the next step, by the same matrix, must be shorter."""
-    size = point.fraction(step, scale)
-    for halvings in range(_MOST_HALVINGS):
-        trial = point.moved_within(min(1.0, _RADIUS / size) / 2**halvings * step)
-        if trial.finite and (size < _KEPT or point.fraction(inverse(trial.gradient), scale) < size):
-            return trial
     return None
