@@ -16,7 +16,14 @@ class ConvergenceError(RuntimeError):
 
     Attributes:
         state: The `State` of the best iterate, or None where there is none.
+        saddles: The saddles that `escape` or `find_transition` had found.
+        branch: As far as `follow` came, or None.
+        refinement: The best that `refine` reached, or None.
     """
+
+    saddles: tuple[Any, ...] = ()
+    branch: Any = None
+    refinement: Any = None
 
     def __init__(self, message: str, state: Any = None) -> None:
         super().__init__(message)

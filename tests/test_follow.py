@@ -78,3 +78,15 @@ def test_the_mean_is_kept_while_a_boundary_value_moves(settings):
     states = imf.follow(problem, 0.0, value, 1.0, minimum=0.0)
     for state in (*states.states, *states.minima):
         assert integral(state.phi * dx) == pytest.approx(0, abs=1e-12)
+
+
+def test_doubts_of_the_minimum_alongside_are_told():
+    """The minimum u = 0 lies on a kink, and the saddle near u = a does not."""
+    V = line(10, 1)
+    (a,) = constants(V, 1.0)
+    problem = imf.Problem(
+        V, lambda u: (10 * stiff(u) + a * u**2 / 2 - u**3 / 3 + abs(u) / 1e3) * dx
+    )
+    saddle = imf.find_saddle(problem, 1.0)
+    with pytest.warns(imf.ResultWarning, match="kink"):
+        imf.follow(problem, saddle, a, 1.1, minimum=0.0)

@@ -202,6 +202,16 @@ def test_the_block_solver_skips_no_soft_mode_beside_a_stiff_field():
     assert imf.analyze(problem, 0.0, modes=1).index == 1
 
 
+def test_an_index_that_is_only_a_lower_bound_warns():
+    problem = imf.Problem(
+        line(100, 1, 150.0), lambda u: double_well(u) * dx, petsc_options={"pc_type": "gamg"}
+    )
+    with pytest.warns(imf.ResultWarning, match="index is at least 30"):
+        assert imf.analyze(problem, 0.0).index_check == "lower bound"
+    with pytest.raises(imf.InputError, match="too high to explore"):
+        imf.explore(problem, 0.0)
+
+
 def test_estimates_are_eigenvalues_of_the_pencil():
     """In a cluster that is seen from afar, what has not converged still lies in the cluster."""
     problem = imf.Problem(line(400, 1, 400.0), lambda u: (stiff(u) + 50 * u**2) * dx)

@@ -154,6 +154,27 @@ def test_the_cap_on_unknowns_keeps_the_best():
     assert best.error == pytest.approx(best.result.energy - exact, rel=0.4)
 
 
+def test_a_failure_of_the_last_descent_keeps_the_saddle(monkeypatch):
+    def fail(*_, **__):
+        raise imf.ConvergenceError("The flow was lost.")
+
+    problem = allen_cahn(1.0, 5.0, 10)
+    transition = imf.descend(problem, imf.find_saddle(problem, lambda x: np.tanh(x[0] - 2.4)))
+    monkeypatch.setattr("fem_imf.tasks.refinement.down_one_side", fail)
+    with pytest.raises(imf.ConvergenceError, match="flow was lost") as caught:
+        imf.refine(problem, transition, rtol=1e-6)
+    assert caught.value.refinement.result.energy == pytest.approx(LAYER_ON_5, rel=2e-6)
+    assert (caught.value.saddles, caught.value.branch) == ((), None)
+
+
+@pytest.mark.parametrize("cells", [50, 70])
+def test_minima_of_another_mesh_are_ends_under_a_conserved_mass(cells):
+    rough = cahn_hilliard(cells)
+    ends = imf.descend(rough, imf.find_saddle(rough, wall_dip)).minima
+    saddle = imf.find_transition(cahn_hilliard(), *ends, tries=2).saddle
+    assert saddle.energy == pytest.approx(NEUMANN_NUCLEUS, abs=1e-7)
+
+
 @coarse
 @pytest.mark.parametrize("index", [0, 1])
 def test_a_state_that_only_the_mesh_holds_is_not_refined_into_another(index):

@@ -241,6 +241,25 @@ def test_another_problem_warns(problem, made, folder):
         load(imf.Problem(problem.V, ENERGY, mean=0.8), path)
 
 
+def with_norm(value):
+    return {"constraints": [imf.Integral(lambda u: u**2 * ufl.dx, value)]}
+
+
+@pytest.mark.parametrize(
+    ("was", "same", "other"),
+    [
+        ({"metric": "H-1"}, {"metric": "H-1", "mean": 0.9}, {"metric": "H-1", "mean": 0.8}),
+        (with_norm(4.0), with_norm(4.0), with_norm(4.01)),
+    ],
+    ids=["mean", "integral"],
+)
+def test_a_field_that_misses_the_constraints_warns(problem, folder, was, same, other):
+    save(imf.analyze(imf.Problem(problem.V, ENERGY, **was), 0.9), folder / "state")
+    load(imf.Problem(problem.V, ENERGY, **same), folder / "state")
+    with pytest.warns(imf.ResultWarning, match="another mean, or another value"):
+        load(imf.Problem(problem.V, ENERGY, **other), folder / "state")
+
+
 def test_round_off_in_a_zero_energy_does_not_warn(problem, made, folder):
     state = replace(made["state"], phi=field(problem.V, lambda x: 1 + 0 * x[0]), energy=1e-15)
     save(state, folder / "state")

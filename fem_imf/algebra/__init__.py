@@ -1,4 +1,4 @@
-"""Linear algebra: the only layer that knows PETSc, and whether a solve is direct or iterative.
+"""Linear algebra: the solves and eigensolves of PETSc and SLEPc, direct or iterative.
 
 A vector is a NumPy array of this rank's free coefficients, and a block of vectors has one in each
 row. Every call is collective. Short-lived PETSc objects are destroyed where they are made; the

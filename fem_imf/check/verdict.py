@@ -91,6 +91,11 @@ class Verdict:
         """Issue a warning for each doubt."""
         for doubt in self.doubts:
             warn(doubt.message)
+        if self.method == LOWER_BOUND:
+            warn(
+                f"The index is at least {self.index}, and may be far higher: further unstable "
+                "modes are counted only with petsc_options={'pc_type': 'cholesky'}."
+            )
         if self.coarse:
             warn(
                 "The mesh is too coarse for this state: the field changes from one node to the "

@@ -27,7 +27,8 @@ def export(result: Any, path: FileName) -> Path:
     Args:
         result: A `State` (its field and modes), a `Function`, a dict of name to `State` or
             `Function`, a `Landscape` (a field for each state), or a `Transition` or `Branch` (a
-            time series, in which time is the arc length or the parameter).
+            time series, in which time is the arc length or the parameter). A `Refinement` stands
+            for its result.
         path: Ends in ".pvd" (text, for any ParaView) or ".bp" (binary, for large meshes). With
             no suffix, ".pvd" is added. Missing folders are made. An old export is replaced only
             by a complete one.

@@ -13,6 +13,7 @@ from fem_imf.results import State
 
 #: Two energies agree if they differ by less than this fraction of a typical one.
 AGREEMENT = 1e-8
+_MOVED = 1e-5  # in extents: more than a saved file's nodes can account for by having moved
 
 
 def differences(problem: Problem, states: Sequence[State], *, varying: bool) -> list[str]:
@@ -36,7 +37,18 @@ def differences(problem: Problem, states: Sequence[State], *, varying: bool) -> 
             return [*found, f"the energy was {state.energy:.12g} and is {point.energy:.12g}"]
         if not found and point.finite and (change := _other_hessian(point, state)):
             return [change]
+        if not found and point.finite and not _is_allowed(point):
+            return ["the saved field has another mean, or another value of a constraint"]
     return found
+
+
+def _is_allowed(point: Point) -> bool:
+    """Whether the problem's means and constraints would leave a field as it is."""
+    system = point.system
+    if not (system.manifold.curved or len(system.space.mass_rows)):
+        return True
+    nearest = Point.nearest(system, system.with_means(point.x), point.start)
+    return nearest.finite and point.fraction(nearest.x - point.x, point.scale) <= _MOVED
 
 
 def _has_energy(point: Point, saved: float) -> bool:

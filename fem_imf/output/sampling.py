@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array
-from fem_imf.problem.components import is_lagrange
+from fem_imf.problem.components import is_lagrange, symmetric_places
 from fem_imf.results import State
 
 #: Each cell is the image of a part of the unit cube, under subtracting coordinate j from i.
@@ -32,8 +32,8 @@ def as_field(value: Any) -> Any:
     field = value.phi if isinstance(value, State) else value
     if not isinstance(field, fem.Function):
         raise InputError(
-            "Give a State, a Function, a dict of those, a Transition, a Landscape or a Branch, "
-            f"not a {type(value).__name__}."
+            "Give a State, a Function, a dict of those, a Transition, a Landscape, a Branch or "
+            f"a Refinement, not a {type(value).__name__}."
         )
     element = field.function_space.ufl_element()
     if not all(map(is_lagrange, element.sub_elements if element.is_mixed else [element])):
@@ -56,10 +56,7 @@ def nodal_values(field: Any) -> Array:
     V = field.function_space
     values = field.x.array.reshape(-1, V.dofmap.index_map_bs)
     if V.ufl_element().is_symmetric and len(V.value_shape) == 2:
-        i, j = np.tril_indices(V.value_shape[0])
-        place = np.empty(V.value_shape, int)
-        place[i, j] = place[j, i] = np.arange(len(i))
-        return values[:, place]
+        return values[:, symmetric_places(V.value_shape[0])]
     return values.reshape(len(values), *V.value_shape)
 
 

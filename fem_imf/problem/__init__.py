@@ -1,1 +1,1 @@
-"""The problem layer: the only one that knows UFL and meshes. It turns an energy into vectors."""
+"""The problem layer: it turns an energy in UFL, on a mesh, into functions of vectors."""

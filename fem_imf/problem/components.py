@@ -35,6 +35,14 @@ def check_space(V: Any) -> None:
         raise InputError("The mesh is in single precision. Create it with dtype=numpy.float64.")
 
 
+def symmetric_places(side: int) -> Array:
+    """Where a symmetric element stores each entry of its matrix."""
+    i, j = np.tril_indices(side)
+    place = np.empty((side, side), int)
+    place[i, j] = place[j, i] = np.arange(len(i))
+    return place
+
+
 def is_lagrange(element: Any) -> bool:
     """Whether an element's coefficients are values at nodes."""
     plain = not (element.is_mixed or element.is_quadrature)
@@ -92,10 +100,7 @@ class Part:
         """The component that each entry of its flattened value is."""
         if not self._symmetric:
             return self.components
-        i, j = np.tril_indices(self.shape[0])
-        place = np.empty(self.shape, int)
-        place[i, j] = place[j, i] = self.components
-        return place.ravel()
+        return self.components[symmetric_places(self.shape[0])].ravel()
 
 
 @dataclass(frozen=True, eq=False)

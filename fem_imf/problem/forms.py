@@ -215,8 +215,7 @@ def is_ruled_alike(form: Any) -> bool:
 def branches(form: Any) -> bool:
     """Whether a form holds a choice between two expressions."""
     kinds = ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Abs
-    nodes = (node for i in form.integrals() for node in unique_pre_traversal(i.integrand()))
-    return any(isinstance(node, kinds) for node in nodes)
+    return any(isinstance(node, kinds) for node in nodes(form))
 
 
 def by_values_and_slopes(form: Any, phi: Unknown) -> Any:

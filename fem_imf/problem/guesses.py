@@ -89,15 +89,18 @@ def _require_bounded(point: Point) -> None:
         )
 
 
+def in_own_space(system: System, function: Any) -> bool:
+    """Whether a `Function`'s coefficients are numbered as the system's are. Collective."""
+    V, other = system.V, function.function_space
+    same = other.mesh is V.mesh and other.ufl_element() == V.ufl_element()
+    same = same and np.array_equal(other.dofmap.list, V.dofmap.list)
+    return not system.comm.allreduce(not same)
+
+
 def _coefficients(system: System, guess: Any, name: str) -> Array:
-    V, components = system.V, system.components
-    if isinstance(guess, fem.Function):
-        other = guess.function_space
-        same = other.mesh is V.mesh and other.ufl_element() == V.ufl_element()
-        if not system.comm.allreduce(
-            not (same and np.array_equal(other.dofmap.list, V.dofmap.list))
-        ):
-            return guess.x.array
+    components = system.components
+    if isinstance(guess, fem.Function) and in_own_space(system, guess):
+        return guess.x.array
     local, parts = np.zeros(len(components.labels)), components.parts
     if components.mixed and isinstance(guess, list | tuple) and len(guess) == len(parts):
         for i, (part, entry) in enumerate(zip(parts, guess, strict=True)):

@@ -199,7 +199,7 @@ class Manifold:
             for _ in range(_MOST_STEPS):
                 if fresh := tangent is None:
                     tangent = self.tangent(x, local)
-                    terms = self._terms(x, local, tangent)
+                    terms = self._terms(x, tangent)
                 if (error := self._error(misfits, terms)) <= _MET:
                     return x
                 step = self._newton(tangent, *misfits)
@@ -240,7 +240,7 @@ class Manifold:
     def _targets(self) -> Array:
         return np.array([float(getattr(value, "value", value)) for value in self.values])
 
-    def _terms(self, x: Array, local: Array | None, tangent: Tangent) -> tuple[Array, Array]:
+    def _terms(self, x: Array, tangent: Tangent) -> tuple[Array, Array]:
         """The size of what is summed in each constraint."""
         system = self._system
         dense = total(system.comm, abs(tangent.rows) @ abs(x))

@@ -100,11 +100,11 @@ def follow(
                 f"{reason}. This error's `branch` holds it up to there.",
                 last.state,
             )
-            error.branch = walk.result()  # type: ignore[attr-defined]
+            error.branch = walk.result()
             raise error from None
         finally:
             parameter.value = begin
-        for found in walk.states:
+        for found in (*walk.states, *walk.minima):
             found.verdict.warn()
         return walk.result()
 
@@ -116,7 +116,7 @@ class _Walk:
         self._problem, self._curve, self._largest, self._verbose = problem, curve, largest, verbose
         self.values: list[float] = []
         self.states: list[CriticalPoint] = []
-        self._minima: list[CriticalPoint] = []
+        self.minima: list[CriticalPoint] = []
         self._changes: list[tuple[float, int, int]] = []
         self._fold: float | None = None
 
@@ -131,7 +131,7 @@ class _Walk:
         curve, length, (begin, end) = self._curve, _LONGEST / 2, ends
         curve.adopt(start.point, begin, start.verdict)
         here = curve.land(start.point.x, begin)
-        self._minima = [] if below is None else [below]
+        self.minima = [] if below is None else [below]
         self._note(here, start)
         to_turn = 0.0
         while here.value != end and self._fold is None:
@@ -234,14 +234,14 @@ class _Walk:
 
     def _follow_minimum(self, there: Station, found: CriticalPoint) -> None:
         """Relax the last minimum at the new value, unless it has vanished."""
-        if len(self._minima) < len(self.states):
+        if len(self.minima) < len(self.states):
             return
         scale = found.point.scale
         stride = found.point.fraction(found.point.x - self.states[-1].point.x, scale)
         with suppress(ConvergenceError):
             ends, reach = (self.values[-1], there.value), 5 * stride * found.point.extents(scale)
-            if below := self._carried(self._minima[-1], ends, reach, _MOST_HALVINGS):
-                self._minima.append(below)
+            if below := self._carried(self.minima[-1], ends, reach, _MOST_HALVINGS):
+                self.minima.append(below)
         self._curve.at(there.point.x, there.value)
 
     def _carried(
@@ -270,7 +270,7 @@ class _Walk:
         return Branch(
             np.array(self.values),
             tuple(found.state for found in self.states),
-            tuple(found.state for found in self._minima[: len(self.states)]),
+            tuple(found.state for found in self.minima[: len(self.states)]),
             self._fold,
             tuple(self._changes),
         )

@@ -8,7 +8,7 @@ from fem_imf.check.examine import examine
 from fem_imf.check.stationarity import SMALL
 from fem_imf.errors import InputError
 from fem_imf.methods.accelerated import Accelerated
-from fem_imf.problem.guesses import as_point
+from fem_imf.problem.guesses import as_point, in_own_space
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
 from fem_imf.results import State
@@ -67,9 +67,13 @@ def require_same_mass(problem: Problem, a: Any, b: Any) -> None:
     if not len(system.space.mass_rows):
         return
     points = [as_point(system, given, "A state") for given in (a, b)]
-    # A guess is shifted to the problem's mean, but a State is taken at its word.
+    # A guess is shifted to the problem's mean, but a State of this space is taken at its word.
     first, second = (
-        system.masses.means(given.phi.x.array if isinstance(given, State) else system.local(p.x))
+        system.masses.means(
+            given.phi.x.array
+            if isinstance(given, State) and in_own_space(system, given.phi)
+            else system.local(p.x)
+        )
         for given, p in zip((a, b), points, strict=True)
     )
     conserved = system.masses.conserved

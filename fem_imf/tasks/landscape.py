@@ -9,17 +9,18 @@ from fem_imf.errors import ConvergenceError, InputError, require_count
 from fem_imf.methods.accelerated import Accelerated, Climbing
 from fem_imf.methods.base import Diverged
 from fem_imf.methods.newton import nearest_stationary, valley_floor
+from fem_imf.output.files import FileName
 from fem_imf.output.storage import exists, save
 from fem_imf.parallel import Array
 from fem_imf.problem.problem import Problem, working_on
-from fem_imf.results import Landscape
+from fem_imf.results import LOWER_BOUND, Landscape
 from fem_imf.tasks.analysis import Recorder
 from fem_imf.tasks.catalog import Catalog
 from fem_imf.tasks.checkpoints import saved_landscape
 from fem_imf.tasks.descent import down_one_side
 from fem_imf.tasks.given import checked, given_state
 from fem_imf.tasks.progress import Progress
-from fem_imf.tasks.search import CriticalPoint, FileName, Search, Settings
+from fem_imf.tasks.search import CriticalPoint, Search, Settings
 from fem_imf.ways.directions import leave
 from fem_imf.ways.guesses import WaysOut, relaxed, up_from
 from fem_imf.ways.nuclei import Guess
@@ -117,7 +118,7 @@ class _Survey:
         position, new = self.catalog.add(found)
         index = found.state.index
         if new:
-            if found.verdict.uncomputed:
+            if found.verdict.uncomputed or found.verdict.method == LOWER_BOUND:
                 raise InputError(f"The start has index {index}, too high to explore. Start lower.")
             if index == 1:
                 self.pending += [(position, 0, 0), (position, 0, 1)]
@@ -243,7 +244,10 @@ def _branches(found: CriticalPoint) -> list[tuple[Array, range, int]]:
 
 
 def _ways_down(found: CriticalPoint, index: int) -> list[Array]:
-    """± each mode that a search for `index` descends along, and mixtures of repeated ones."""
+    """± each mode that a search for `index` descends along, and mixtures of repeated ones.
+
+    A new survey plans the first two. A checkpoint of format 1 may have any of them pending.
+    """
     unstable = found.verdict.physical[: found.state.index]
     ways = list(unstable.vectors[index:])
     # The basis of a repeated eigenvalue is arbitrary, and its branches lie in special directions.

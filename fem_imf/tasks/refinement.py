@@ -71,6 +71,7 @@ def refine(
         ladder = _Ladder(problem, result, verbose)
         try:
             ladder.climb(rtol, atol, max_unknowns)
+            return ladder.outcome(quiet=False)
         except ConvergenceError as reason:
             best = ladder.outcome(quiet=True)
             state = best.result if isinstance(best.result, State) else best.result.saddle
@@ -79,9 +80,8 @@ def refine(
                 f"{best.history[-1].unknowns:,} unknowns and an error of about {best.error:.2g}.",
                 state,
             )
-            error.refinement = best  # type: ignore[attr-defined]
+            error.refinement = best
             raise error from None
-        return ladder.outcome(quiet=False)
 
 
 class _Ladder:

@@ -1,6 +1,5 @@
 """`find_saddle` and `find_minimum`, and the one outer loop that every method runs in."""
 
-import os
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from fem_imf.check.verdict import Verdict
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number
 from fem_imf.methods.accelerated import Accelerated
 from fem_imf.methods.base import Diverged, Method, Run, SearchContext
+from fem_imf.output.files import FileName
 from fem_imf.output.storage import exists, save
 from fem_imf.parallel import report, together
 from fem_imf.problem import signature
@@ -23,8 +23,6 @@ from fem_imf.results import Cycle, State, Step
 from fem_imf.tasks.analysis import Recorder
 from fem_imf.tasks.checkpoints import saved_search
 from fem_imf.tasks.stopping import TOLERANCE, Stopping, settle
-
-type FileName = str | os.PathLike[str]
 
 
 def find_saddle(

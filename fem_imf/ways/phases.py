@@ -86,10 +86,10 @@ class Surroundings:
         self._generators = generators
         self.directions = [v for v in gathered if softness(home, v, scale).min() < 1]
 
-    def soft_modes(self, count: int = _MODES) -> list[Array]:
+    def soft_modes(self) -> list[Array]:
         """Low modes, each on its softer side, those that cost least at a finite size first."""
         home, scale = self._home, self._scale
-        count = min(count, self._system.space.dimension - len(self._generators))
+        count = min(_MODES, self._system.space.dimension - len(self._generators))
         with Factors() as factors:
             tracker = ModeTracker(self._system, count, ConvexPart(factors))
             tracker.lowest = 0.0
