@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from cases import constants, double_well, integral, line, stiff, walls
+from cases import constants, double_well, integral, line, mixed, stiff, walls
 from ufl import dx
 
 import fem_imf as imf
@@ -90,3 +90,30 @@ def test_doubts_of_the_minimum_alongside_are_told():
     saddle = imf.find_saddle(problem, 1.0)
     with pytest.warns(imf.ResultWarning, match="kink"):
         imf.follow(problem, saddle, a, 1.1, minimum=0.0)
+
+
+def test_a_minimum_of_another_mass_is_refused():
+    V = line(20, 1)
+    (kappa,) = constants(V, 0.1)
+    problem = imf.Problem(V, lambda u: double_well(u, kappa) * dx, metric="H-1")
+    state, other = (imf.analyze(problem, mean) for mean in (0.62, 0.7))
+    with pytest.raises(imf.InputError, match="different masses"):
+        imf.follow(problem, state, kappa, 0.2, minimum=other)
+
+
+def test_a_start_at_which_alone_an_instant_field_is_free():
+    """With u eliminated, the uniform mode has the eigenvalue 0.2 - k."""
+    W = mixed(line(20, 1, 4.0).mesh, (1, ()), (1, ()))
+    (k,) = constants(W, 0.0)
+
+    def energy(q):
+        phi, u = ufl.split(q)
+        return (stiff(q) + 0.1 * phi**2 + phi**4 / 4 + k * u**2 / 2 + k * u * phi) * dx
+
+    problem = imf.Problem(W, energy, metric=("L2", "instant"))
+    with pytest.raises(imf.InputError, match="no smooth branch"):
+        imf.follow(problem, (0.0, 0.0), k, 0.3)
+    assert float(k) == 0
+    k.value = 0.01
+    (change,) = imf.follow(problem, (0.0, 0.0), k, 0.3).index_changes
+    assert change == pytest.approx((0.2, 0, 1), abs=1e-4)

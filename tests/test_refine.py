@@ -154,6 +154,69 @@ def test_the_cap_on_unknowns_keeps_the_best():
     assert best.error == pytest.approx(best.result.energy - exact, rel=0.4)
 
 
+def test_a_problem_keeps_the_python_values_that_it_was_made_with():
+    """The minimum has the slope h x in its first component, and the energy -h²/6."""
+    V, h, means = line(4, 1, shape=(2,)), 1.0, [None, 0.0]
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    problem = imf.Problem(
+        V,
+        lambda u: (stiff(u) - h * x * u[0].dx(0) + u[1] ** 2) * dx,
+        mean=means,
+        constraints=[imf.Integral(lambda u: h * u[0] * dx, 3.0)],
+    )
+    state = imf.find_minimum(problem, 0.0)
+    h, means[1] = 1.01, 0.01
+    assert imf.estimate_error(problem, state) == pytest.approx(state.energy + 1 / 6, rel=1e-4)
+    V.mesh.geometry.x[:] *= 1 + 1e-12
+    assert imf.find_minimum(problem, 0.0).energy == pytest.approx(state.energy, rel=1e-9)
+    refined = imf.refine(problem, state, atol=1e-5).result
+    assert refined.energy == pytest.approx(-1 / 6, abs=2e-5)
+    assert integral(refined.phi[0] * dx) == pytest.approx(3.0)
+
+
+def test_a_result_of_a_nearby_problem_gets_no_error_bar():
+    V = line(40, 2, 5.0)
+    (kappa,) = constants(V, 1.0)
+    problem = imf.Problem(V, lambda u: double_well(u, kappa) * dx)
+    saddle = imf.find_saddle(problem, lambda x: np.tanh(x[0] - 2.4))
+    kappa.value = 1.0002
+    for task in (imf.estimate_error, imf.refine):
+        with pytest.raises(imf.InputError, match="Find it again"):
+            task(problem, saddle)
+
+
+def test_masses_stay_equal_where_a_finer_rule_measures_them_otherwise():
+    V = line(16, 1, 12.0)
+    r = 1 + ufl.SpatialCoordinate(V.mesh)[0]
+    fixed, free = (
+        imf.Problem(
+            V, lambda u: r * double_well(u) * dx, metric="H-1", weight=r, lumped=True, mean=mean
+        )
+        for mean in (-0.62, None)
+    )
+    way = imf.descend(fixed, imf.find_saddle(fixed, lambda x: 0.6 * np.exp(-(x[0] ** 2) / 6)))
+    assert imf.estimate_error(free, way) == pytest.approx(imf.estimate_error(fixed, way), rel=1e-3)
+    ours, expected = (imf.refine(problem, way, rtol=3e-4).result for problem in (free, fixed))
+    assert [s.energy for s in ours.chain] == pytest.approx([s.energy for s in expected.chain])
+
+
+def test_a_one_sided_ds_is_refused_where_it_would_be_lost():
+    V = line(12, 1, 6.0)
+    cells = np.arange(V.mesh.topology.index_map(1).size_local, dtype=np.int32)
+    middle = cells[abs(mesh.compute_midpoints(V.mesh, 1, cells)[:, 0] - 2.75) < 0.1]
+    pairs = np.column_stack([middle, 0 * middle]).ravel()
+    inside = ufl.Measure("ds", V.mesh, subdomain_data=[(1, pairs)])
+
+    def energy(u):
+        return double_well(u) * dx - 0.1 * u * inside(1)
+
+    problem = imf.Problem(V, energy)
+    with pytest.raises(imf.InputError, match=r"one-sided ds.*another mesh"):
+        imf.refine(problem, imf.find_minimum(problem, 1.0), atol=1e-7)
+    with pytest.raises(imf.InputError, match=r"one-sided ds.*periodic"):
+        imf.Problem(V, energy, periodic=[(6.0,)])
+
+
 def test_a_failure_of_the_last_descent_keeps_the_saddle(monkeypatch):
     def fail(*_, **__):
         raise imf.ConvergenceError("The flow was lost.")

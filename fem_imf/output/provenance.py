@@ -33,7 +33,7 @@ def differences(problem: Problem, states: Sequence[State], *, varying: bool) -> 
             found.append(f"{name} was {was} and is {now}")
     for state in () if varying else states:
         point = as_saved(system, state.phi)
-        if not _has_energy(point, state.energy):
+        if not has_energy(point, state.energy):
             return [*found, f"the energy was {state.energy:.12g} and is {point.energy:.12g}"]
         if not found and point.finite and (change := _other_hessian(point, state)):
             return [change]
@@ -51,7 +51,8 @@ def _is_allowed(point: Point) -> bool:
     return nearest.finite and point.fraction(nearest.x - point.x, point.scale) <= _MOVED
 
 
-def _has_energy(point: Point, saved: float) -> bool:
+def has_energy(point: Point, saved: float) -> bool:
+    """Whether a point has this energy, but for round-off."""
     if not np.isfinite(saved) or not np.isfinite(point.energy):
         return not np.isfinite(saved) and not np.isfinite(point.energy)
     gap = abs(point.energy - saved)

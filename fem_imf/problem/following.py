@@ -65,6 +65,14 @@ class Following:
         """The multipliers that enforce constraints on the fields with dynamics alone."""
         return self._constraining.followers if self._constraining else None
 
+    @property
+    def kinds(self) -> list[tuple[list[int], int]]:
+        """What the last survey found: each group's components, and how many motions are free."""
+        return [
+            (group.gauge.components.tolist(), len(group.followers.pins)) if group else ([], 0)
+            for group in (self._eliminated, self._constraining)
+        ]
+
     def refresh(self) -> None:
         """Forget blocks that a Constant may have changed."""
         for group in filter(None, (self._eliminated, self._constraining)):

@@ -28,6 +28,7 @@ class Problem:
     """A free energy on a finite-element space. Creating and using one is collective.
 
     Constants, coefficients, Dirichlet values and the mesh's coordinates may change between calls.
+    Plain Python numbers in the energy keep the values that they had when the problem was made.
     A *field* is a subspace of a mixed space, or a component of a shaped one. `metric`, `mean` and
     `mobility` each take one entry for all fields, or a list with one for each.
 
@@ -93,7 +94,7 @@ class Problem:
         """Make `system` and `symmetries`, which are internal: the other layers work on them."""
         with deferring(self.V.mesh.comm), _one_thread():
             system = System(self.V, self.definition)
-            self.system, self.symmetries = system, Symmetries(system, self.definition.symmetries)
+            self.system, self.symmetries = system, Symmetries(system, self.definition.generators)
         for tags in system.total.form.subdomain_data().get(self.V.mesh.ufl_domain(), {}).values():
             remember_tags(self.V.mesh, tags)
         self._vertices = self.V.mesh.geometry.x.copy()

@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array
+from fem_imf.parallel import Array, refuse_if
 
 _CODIMENSION = {"cell": 0, "exterior_facet": 1, "interior_facet": 1}
 
@@ -50,6 +50,18 @@ def listed_entities(mesh: Any, kind: str, listed: Array) -> tuple[int, Array]:
     return dim, found
 
 
+def require_boundary(mesh: Any, facets: Array, reason: str) -> None:
+    """Refuse a `ds` whose list of cells and sides has facets inside the mesh. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    refuse_if(
+        mesh.comm,
+        np.any(cells[facets] > 1) or np.isin(facets, topology.interprocess_facets()).any(),
+        f"A one-sided ds, over facets inside the mesh, {reason}. Write it with dS and MeshTags.",
+    )
+
+
 def on_subdomains(mesh: Any, form: Any, walls: Array | None) -> Any:
     """A form with its subdomains checked and put as DOLFINx needs them. Collective.
 
@@ -70,6 +82,8 @@ def on_subdomains(mesh: Any, form: Any, walls: Array | None) -> Any:
         if walls is not None and kind == "interior_facet" and covered is None:
             raise InputError("dS would leave out the periodic sides. Restrict it to tagged facets.")
         if walls is not None and kind == "exterior_facet":
+            if covered is not None and not hasattr(_data(form, kind), "indices"):
+                require_boundary(mesh, covered, "does not go with periodic sides")
             facets = walls if covered is None else np.intersect1d(walls, covered)
             pairs = fem.compute_integration_domains(
                 fem.IntegralType.exterior_facet, mesh.topology, facets.astype(np.int32)

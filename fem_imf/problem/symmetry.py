@@ -68,8 +68,6 @@ class Symmetries:
 
     def __init__(self, system: System, named: Sequence[Energy]) -> None:
         self._system = system
-        if not isinstance(named, list | tuple):
-            named = (named,)  # type: ignore[assignment]
         self._given = [self._compile(generator) for generator in named]
         self._of_domain = domain_motions(system)
         self.proven = self._of_domain.proven

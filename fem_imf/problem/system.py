@@ -55,9 +55,10 @@ class System:
         integrals, lengths = checked_constraints(definition.constraints)
         vectors = unit_components([length.field for length in lengths], components, dynamics)
         self.phi, self.geometry = Unknown(V, components), components.families[0].geometry
-        forms = [mixed_form(definition.energy, self.phi, "The energy")]
+        forms = [mixed_form(definition.pinned(definition.energy), self.phi, "The energy")]
         forms += [
-            mixed_form(integral.functional, self.phi, "An Integral") for integral in integrals
+            mixed_form(definition.pinned(integral.functional), self.phi, "An Integral")
+            for integral in integrals
         ]
         self._moving = np.isin(components.labels, dynamics.moving)
         self.constraints = Constraints(

@@ -22,7 +22,7 @@ from fem_imf.problem.forms import Unknown
 from fem_imf.problem.locating import ancestors
 from fem_imf.problem.manifold import Integral, checked_constraints
 from fem_imf.problem.problem import Problem
-from fem_imf.problem.subdomains import listed_entities
+from fem_imf.problem.subdomains import listed_entities, require_boundary
 from fem_imf.problem.transfer import carried_coefficient, carried_tags
 
 
@@ -60,7 +60,7 @@ class Transplant:
         def carry(functional: Energy) -> Energy:
             return lambda phi: self._carried(functional(self._system.phi), phi, 1 + raised / degree)
 
-        energy = carry(definition.energy)
+        energy = carry(definition.pinned(definition.energy))
         if isinstance(definition.energy, SplitEnergy):
             splittings = [
                 replace(
@@ -73,7 +73,7 @@ class Transplant:
             ]
             energy = SplitEnergy(energy, splittings)
         integrals, lengths = checked_constraints(definition.constraints)
-        named = definition.symmetries
+        held = [Integral(carry(definition.pinned(i.functional)), i.value) for i in integrals]
         weight = self._system.assembler.weight
         return Problem(
             V,
@@ -82,10 +82,10 @@ class Transplant:
             mean=definition.mean,
             mobility=definition.mobility,
             weight=self._carried(weight, None, 1) if self._system.weighted else weight,
-            constraints=[*(Integral(carry(i.functional), i.value) for i in integrals), *lengths],
+            constraints=[*held, *lengths],
             bcs=carried_conditions(self._system, V, Components(V), self.parents),
             periodic=definition.periodic,
-            symmetries=[carry(f) for f in (named if isinstance(named, list | tuple) else [named])],
+            symmetries=[carry(f) for f in definition.generators],
             lumped=definition.lumped and not (raised and _has_corners_only(self.mesh)),
             petsc_options_prefix=definition.options.prefix,
             petsc_options=options | definition.options.given,
@@ -148,6 +148,7 @@ class Transplant:
             dim, covered = listed_entities(old, kind, np.ravel(listed))
             indices = carried_tags(dim, covered, 0 * covered, self.mesh, self.parents).indices
             if kind == "exterior_facet":
+                require_boundary(old, covered, "cannot be carried to another mesh")
                 indices = np.intersect1d(indices, dmesh.exterior_facet_indices(topology))
             found.append(
                 (number, fem.compute_integration_domains(fem.IntegralType[kind], topology, indices))

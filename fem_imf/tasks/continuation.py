@@ -15,9 +15,10 @@ from fem_imf.errors import ConvergenceError, InputError, require_count, require_
 from fem_imf.methods.arclength import Curve, Station
 from fem_imf.methods.base import Diverged
 from fem_imf.parallel import Array, report
+from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Branch, State, Transition
-from fem_imf.tasks.given import checked, given_minimum, given_state
+from fem_imf.tasks.given import checked, given_minimum, given_state, require_same_mass
 from fem_imf.tasks.search import CriticalPoint, Search, Settings
 
 # Lengths of a step. Below the second, a corner or a singular point is stepped across as it is.
@@ -29,6 +30,7 @@ _OVERSHOOT = 1.3  # a step may go this many times as far as an eigenvalue seems 
 # At a pitchfork an eigenvalue has a double zero, twice as far ahead as its slope suggests. That is
 # believed if the parameter seems to turn there, to within this much.
 _DOUBLE = 0.4
+_BEYOND = 0.01  # of the way: a value that is near the first, and not as special as that may be
 
 
 def follow(
@@ -86,9 +88,12 @@ def follow(
             raise InputError(f"The parameter is at {end:g} already. Give another end.")
         if isinstance(state, Transition):
             state, minimum = state.saddle, state.minima[0] if minimum is None else minimum
+        if minimum is not None:
+            require_same_mass(problem, state, minimum)
         start = given_state(
             problem, state, "The state", state.index if isinstance(state, State) else None
         )
+        _require_same_kinds(start.point, parameter, end)
         below = None if minimum is None else given_minimum(problem, minimum, "The minimum")
         walk = _Walk(problem, Curve(problem, parameter, start.point, end), largest, verbose)
         try:
@@ -107,6 +112,31 @@ def follow(
         for found in (*walk.states, *walk.minima):
             found.verdict.warn()
         return walk.result()
+
+
+def _require_same_kinds(point: Point, parameter: Any, end: float) -> None:
+    """Refuse a first value at which the fields without dynamics are of another kind than beyond."""
+    system, begin = point.system, float(parameter.value)
+    following, local = system.following, point.local
+    if not len(following.components):
+        return
+
+    def kinds(value: float) -> Any:
+        parameter.value = value
+        system.refresh()
+        following.survey(point.x, local)
+        return following.kinds
+
+    try:
+        beyond = kinds(begin + _BEYOND * (end - begin))
+    finally:
+        here = kinds(begin)
+    if here != beyond:
+        raise InputError(
+            f"At the parameter value {begin:g}, and not beyond it, a field without dynamics is "
+            "free to move or enforces a constraint, so no smooth branch starts there. Start from "
+            "a value a little further on."
+        )
 
 
 class _Walk:

@@ -17,10 +17,13 @@ from fem_imf.algebra.sparse import each
 from fem_imf.errors import ConvergenceError, InputError, warn
 from fem_imf.methods.accelerated import Accelerated
 from fem_imf.methods.newton import RADIUS, damped
+from fem_imf.output.provenance import has_energy
 from fem_imf.parallel import Array, dot, peak, total
-from fem_imf.problem.guesses import from_local
+from fem_imf.problem.guesses import as_point, from_local
+from fem_imf.problem.locating import Cells
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem, working_on
+from fem_imf.problem.system import System
 from fem_imf.problem.transfer import carried
 from fem_imf.problem.transplant import Transplant
 from fem_imf.results import State, Transition
@@ -64,7 +67,30 @@ def deciding(problem: Problem, result: Any) -> list[CriticalPoint]:
         states = [result]
     else:
         raise InputError(f"result must be a State or a Transition, not {type(result).__name__}.")
-    return [given_state(problem, s, "The result", s.index if s.converged else None) for s in states]
+    return [_unchanged(problem, state) for state in states]
+
+
+def _unchanged(problem: Problem, state: State) -> CriticalPoint:
+    """A state of this very problem. One of a nearby problem would get that one's error bar."""
+    found = given_state(problem, state, "The result", state.index if state.converged else None)
+    if not (
+        has_energy(found.point, state.energy)
+        or has_energy(as_point(problem.system, state), state.energy)
+    ):
+        raise InputError(
+            f"The result has a state of energy {state.energy:.12g}, which is "
+            f"{found.state.energy:.12g} in this problem. Find it again, with the present "
+            "parameters and mesh."
+        )
+    return found
+
+
+def kept_means(point: Point, system: System, parents: Cells | None = None) -> Array | None:
+    """A point's means, for the masses of a finer system, whose rule may measure them otherwise."""
+    if not len(system.space.mass_rows):
+        return None
+    levels = point.system.function(point.local - point.system.masses.centred(point.local))
+    return system.masses.means(carried(levels, system.components, parents))
 
 
 def figure(energies: Sequence[float]) -> float:
@@ -128,7 +154,7 @@ class Estimator:
             for found in states:
                 higher.refresh()
                 local = carried(found.state.phi, system.components)
-                start = from_local(system, local)
+                start = from_local(system, local, kept_means(found.point, system))
                 end = _converged(higher, start, found)
                 fields.append(end.function())
                 energies.append(end.energy)

@@ -20,7 +20,7 @@ from fem_imf.problem.transfer import carried
 from fem_imf.problem.transplant import Transplant
 from fem_imf.results import Level, Refinement, State, Transition
 from fem_imf.tasks.descent import Link, as_transition, down_one_side, joined
-from fem_imf.tasks.estimate import Estimate, Estimator, deciding, figure
+from fem_imf.tasks.estimate import Estimate, Estimator, deciding, figure, kept_means
 from fem_imf.tasks.search import CriticalPoint, Search, Settings
 
 _RTOL = 1e-3
@@ -186,7 +186,7 @@ class _Ladder:
         system, root = problem.system, self._root.system
         problem.refresh()
         original = carried(first.state.phi, system.components, transplant.parents)
-        means = system.masses.means(original)
+        means = kept_means(first.point, system, transplant.parents)
         kind, settings = (
             first.state.kind,
             Settings(first.state.index, Accelerated(restarts=0), max_cycles=40),
@@ -214,7 +214,7 @@ class _Ladder:
         if not (
             is_near(before)
             or _is_linear(found.point, before)
-            or is_near(Identity(problem, found.point).closest(from_local(system, original)))
+            or is_near(Identity(problem, found.point).closest(from_local(system, original, means)))
         ):
             raise ConvergenceError(
                 f"{changed}: it moves to another, at {found.state.energy:.8g}. {cure}"
@@ -244,9 +244,10 @@ class _Ladder:
     def _transition(self) -> Transition:
         """The way on the last mesh, by descent from its saddles."""
         problem, chain, links = self._problem, self._states[:1], []
+        means = kept_means(self._first[0].point, problem.system, self._transplant.parents)
         for saddle, end in zip(self._states[1:], self._given.chain[2::2], strict=True):
             local = carried(end.phi, problem.system.components, self._transplant.parents)
-            minimum = Search(problem, Settings(0)).run(from_local(problem.system, local))
+            minimum = Search(problem, Settings(0)).run(from_local(problem.system, local, means))
             links.append(_link(problem, saddle, chain[-1], minimum))
             chain += [saddle, minimum]
         chain = [replace(found, verdict=replace(found.verdict, coarse=False)) for found in chain]
