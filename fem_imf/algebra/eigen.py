@@ -84,6 +84,15 @@ def _whole_basis(gram: Metric, tangent: Tangent, excluded: Array) -> Array:
     return orthonormalize(comm, gram, allowed.T @ units / root, cut=0.0)
 
 
+def _lowest_within(operator: Operator, gram: Metric, basis: Array, count: int) -> Pairs:
+    """Rayleigh–Ritz, again on the lower half for as long as the highest value's round-off shows."""
+    pairs = rayleigh_ritz(operator, gram, basis)
+    sizes = abs(pairs.values)
+    if len(pairs) < 2 * count or EPSILON * sizes.max() <= ACCURACY * sizes[:count].max():
+        return pairs[:count]
+    return _lowest_within(operator, gram, pairs.vectors[: len(pairs) // 2], count)
+
+
 class _Breakdown(Exception):
     """The eigensolver's basis broke down."""
 
@@ -256,7 +265,7 @@ def lowest_pairs(
     """
     space, comm, tangent = operator.space, operator.space.comm, operator.allowed
     if space.dimension - len(excluded) < 10 * len(start) + 10:
-        return rayleigh_ritz(operator, gram, _whole_basis(gram, tangent, excluded))[:count]
+        return _lowest_within(operator, gram, _whole_basis(gram, tangent, excluded), count)
     held = slice(0 if tangent.curved else None)  # a curved tangent sees to the masses itself
     rows = np.vstack([space.mass_rows[held], each(tangent.adopt_dual, each(gram, excluded))])
     directions = np.vstack([space.mass_directions[held], excluded])

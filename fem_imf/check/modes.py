@@ -152,6 +152,11 @@ class Modes:
         self.weak |= likely & (values < 0)
         if not stationary:  # there a symmetry does not make the eigenvalue vanish
             self.symmetric, self.weak = self.symmetric & ~self.weak, self.weak & False
+        else:  # pinning that rivals an unstable eigenvalue may have given it its sign
+            softest = abs(values[(values < 0) & ~self.suspect]).min(initial=np.inf)
+            self.weak |= proven & (
+                _SAFETY * abs(values) > np.maximum(softest, 10 * SOFT * self._terms)
+            )
         self.reasons[flat] = "a symmetry, flat to round-off"
         self.reasons[proven] = "a rigid motion that only the mesh pins"
         self.reasons[likely] = "a symmetry that holds to within the mesh's error"

@@ -293,7 +293,7 @@ class Following:
             followers.fields.spread(block.coupling.units(None)),
         )
         for halvings in range(_MOST_HALVINGS):
-            trial = local + followers.numbering.expand(step / 2**halvings)
+            trial = group.gauge.with_means(local + followers.numbering.expand(step / 2**halvings))
             after = self._residual(group, x, trial)
             if error < _STALLED or peak(system.comm, units * after) < peak(
                 system.comm, units * residual

@@ -186,6 +186,8 @@ class Gauge:
     def with_means(self, local: Array) -> Array:
         """Local coefficients, shifted to the means that are held."""
         system, group = self._system, self._group
+        if not len(self._held):
+            return local
         lacking = np.nan_to_num(self._means) * group.local.sums(system.weights)
         lacking -= group.local.sums(system.weights * local)
         shifts = np.zeros(len(lacking))
