@@ -7,12 +7,14 @@ import pytest
 from adversary import FAMILIES, Trial, trial
 from adversary.seeds import generate
 
-# All families and tasks, on twelve compiled energies. A change to a generator calls for new ones.
+import fem_imf as imf
+
+# All families and tasks, on few compiled energies. A change to a generator calls for new ones.
 SEEDS = [
     *[2, 6, 8, 17, 27, 46, 54, 62, 71, 95, 109, 120, 172],
     *[207, 323, 348, 397, 403, 416, 418, 513, 1564, 4364, 6026, 100390, 100568],
     *[10043, 10057, 10065, 10117, 10137, 10147, 10153, 10155, 10177, 10195, 10207, 10221, 10223],
-    10237,
+    *[10237, 300697, 300816],
 ]
 SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED = 71, 237, 403
 TWO_INTEGRALS, UNIT_LENGTH, FREE_TO_SHIFT = 10155, 10043, 10207
@@ -28,6 +30,11 @@ def test_a_random_problem_is_solved(seed):
     outcome = trial(seed)
     excused = not outcome.has_answer and outcome.verdict in ("warned", "failed")
     assert outcome.verdict == "right" or excused, str(outcome)
+
+
+def test_pinning_as_strong_as_the_unstable_mode_warns():
+    with pytest.warns(imf.ResultWarning, match="mesh pins the state"):
+        Trial(300723).solve()
 
 
 def solve(seed):

@@ -168,3 +168,21 @@ def test_a_function_of_another_mesh(cells):
     ):
         with pytest.raises(imf.InputError, match="another mesh"):
             use()
+
+
+def test_tagged_facets_that_a_measure_would_pass_over():
+    domain = mesh.create_interval(COMM, 12, [0.0, 6.0], ghost_mode=mesh.GhostMode.shared_facet)
+
+    def problem(name, places, **settings):
+        found = mesh.locate_entities(domain, 0, lambda x: np.isin(x[0].round(9), places))
+        tags = mesh.meshtags(domain, 0, np.sort(found), 1)
+        measure = ufl.Measure(name, domain, subdomain_data=tags)
+        side = ufl.avg if name == "dS" else ufl.as_ufl
+        V = fem.functionspace(domain, ("P", 1))
+        return imf.Problem(V, lambda u: u**2 * dx + side(u) * measure(1), **settings)
+
+    with pytest.raises(imf.InputError, match="on a periodic side"):
+        problem("dS", [0, 3, 6], periodic=[(6.0,)])
+    for name, place in (("ds", 3), ("dS", 0)):
+        with pytest.warns(imf.ResultWarning, match="adds nothing"):
+            problem(name, [place])

@@ -200,21 +200,48 @@ def test_masses_stay_equal_where_a_finer_rule_measures_them_otherwise():
     assert [s.energy for s in ours.chain] == pytest.approx([s.energy for s in expected.chain])
 
 
-def test_a_one_sided_ds_is_refused_where_it_would_be_lost():
-    V = line(12, 1, 6.0)
-    cells = np.arange(V.mesh.topology.index_map(1).size_local, dtype=np.int32)
-    middle = cells[abs(mesh.compute_midpoints(V.mesh, 1, cells)[:, 0] - 2.75) < 0.1]
-    pairs = np.column_stack([middle, 0 * middle]).ravel()
-    inside = ufl.Measure("ds", V.mesh, subdomain_data=[(1, pairs)])
+@pytest.mark.ranks3
+@pytest.mark.every_variant
+@pytest.mark.parametrize("kind", ["one-sided ds", "oriented dS", "owned tags"])
+def test_a_source_on_a_line_inside_keeps_its_side(kind):
+    """With -Δu + u = s δ(x - 1) on [0, 2] × [0, 1], the energy is -s² coth(1) / 4."""
+    ghosts = mesh.GhostMode.shared_facet
+    domain = mesh.create_rectangle(COMM, [[0, 0], [2, 1]], [4, 6], ghost_mode=ghosts)
+    topology, k = domain.topology, fem.Function(fem.functionspace(domain, ("DG", 0)))
+    k.interpolate(lambda x: np.where(x[0] < 1, 3.0, 1.0))
+    facets = mesh.locate_entities(domain, 1, lambda x: np.isclose(x[0], 1))
+    facets = np.sort(facets[facets < topology.index_map(1).size_local])
+    for pair in ((1, 2), (2, 1)):
+        topology.create_connectivity(*pair)
+    rows = fem.compute_integration_domains(fem.IntegralType.interior_facet, topology, facets)
+    rows = rows.reshape(-1, 4)
+    rows = np.where(k.x.array[rows[:, :1]] > 2, rows, np.roll(rows, 2, axis=1))
+    name, data, source = {
+        "one-sided ds": ("ds", [(1, rows[:, :2].ravel())], lambda u: k * u),
+        "oriented dS": ("dS", [(1, rows.ravel())], lambda u: (k * u)("+")),
+        "owned tags": ("dS", mesh.meshtags(domain, 1, facets, 1), lambda u: 3 * ufl.avg(u)),
+    }[kind]
+    inside = ufl.Measure(name, domain, subdomain_data=data)
+    problem = imf.Problem(
+        fem.functionspace(domain, ("P", 1)),
+        lambda u: (stiff(u) + u**2 / 2) * dx - source(u) * inside(1),
+        periodic=[(0.0, 1.0)],
+    )
+    refined = imf.refine(problem, imf.find_minimum(problem, 1.0), atol=1e-3)
+    assert len(refined.history) > 2
+    assert refined.result.energy == pytest.approx(-9 / np.tanh(1) / 4, abs=1.3e-3)
 
-    def energy(u):
-        return double_well(u) * dx - 0.1 * u * inside(1)
 
-    problem = imf.Problem(V, energy)
-    with pytest.raises(imf.InputError, match=r"one-sided ds.*another mesh"):
-        imf.refine(problem, imf.find_minimum(problem, 1.0), atol=1e-7)
-    with pytest.raises(imf.InputError, match=r"one-sided ds.*periodic"):
-        imf.Problem(V, energy, periodic=[(6.0,)])
+def test_a_laplacian_that_the_wall_holds_at_zero_warns():
+    V = line(20, 2, 4.0)
+    value = fem.Constant(V.mesh, 0.0)
+    problem = imf.Problem(
+        V, lambda u: ((ufl.div(ufl.grad(u)) + u) ** 2 + u**2 - u) * dx, bcs=walls(V, value)
+    )
+    imf.estimate_error(problem, imf.find_minimum(problem, 0.0))
+    value.value = 1.0
+    with pytest.warns(imf.ResultWarning, match="first order"):
+        imf.estimate_error(problem, imf.find_minimum(problem, 1.0))
 
 
 def test_a_failure_of_the_last_descent_keeps_the_saddle(monkeypatch):

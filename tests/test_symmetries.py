@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import ROOT, integral, line, rectangle
+from cases import ROOT, double_well, integral, line, rectangle
 from dolfinx import fem, mesh
 from ufl import Measure, as_vector, ds, dx
 
@@ -85,3 +85,18 @@ def test_tags_that_cannot_be_meant():
     ):
         with pytest.raises(imf.InputError, match=cause):
             imf.Problem(V, lambda u, m=measure: GL(1.0)(u) + u * m)
+
+
+@pytest.mark.parametrize("tag", [1, 2])
+def test_a_gap_of_one_cell_in_a_subdomain_breaks_translation(tag):
+    """A nucleus on a cell that disfavours it can also slide off, however the tilt is written."""
+    V = line(120, 1, 24.0)
+    cells = np.arange(V.mesh.topology.index_map(1).size_local, dtype=np.int32)
+    gap = abs(mesh.compute_midpoints(V.mesh, 1, cells)[:, 0] - 12.1) < 0.05
+    tags = mesh.meshtags(V.mesh, 1, cells, (1 + gap).astype(np.int32))
+    d, (tilt, more) = dx(domain=V.mesh, subdomain_data=tags), [(0.2, 0.01), (0.21, -0.01)][tag - 1]
+    problem = imf.Problem(
+        V, lambda u: (double_well(u) - tilt * u) * d - more * u * d(tag), periodic=[(24.0,)]
+    )
+    state = imf.find_saddle(problem, lambda x: -1 + 1.2 / np.cosh((x[0] - 12.1) / 1.5), index=2)
+    assert (state.zero_modes, state.index_check) == (0, "inertia")

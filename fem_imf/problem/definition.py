@@ -33,7 +33,8 @@ class Definition:
 
     def __post_init__(self) -> None:
         for entry in fields(self):
-            object.__setattr__(self, entry.name, _copied(getattr(self, entry.name)))
+            if entry.name != "periodic":  # which has to move with the mesh
+                object.__setattr__(self, entry.name, _copied(getattr(self, entry.name)))
 
     def pinned(self, function: Any) -> Any:
         """A user's function of the field, called only once: its Python variables may change."""

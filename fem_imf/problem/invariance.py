@@ -240,18 +240,28 @@ class _Data:
             form = functional.form
             for integral in form.integrals():
                 if integral.subdomain_id() != "everywhere":
-                    dim, covered = entities(system.V.mesh, form, integral)
-                    system.V.mesh.topology.create_connectivity(dim, self._geometry.tdim)
-                    marked = self._highest(
-                        fem.locate_dofs_topological(self._first.space, dim, covered)
-                    )
-                    on_wall = integral.integral_type() == "exterior_facet"
-                    yield self._fitted(
-                        system.constraints.walls.nodes if on_wall else self._geometry.cells, marked
-                    )
+                    yield from self._of_subdomain(form, integral)
             for coefficient in form.coefficients():
                 if not system.phi.is_own(coefficient):
                     yield from self._of_function(coefficient)
+
+    def _of_subdomain(self, form: Any, integral: Any) -> Iterator[tuple[Array, Array]]:
+        """From its nodes, and from those of the rest: a gap of one cell has none of its own."""
+        mesh, walls, kind = (
+            self._system.V.mesh,
+            self._system.constraints.walls,
+            integral.integral_type(),
+        )
+        dim, covered = entities(mesh, form, integral)
+        mesh.topology.create_connectivity(dim, self._geometry.tdim)
+        on_wall, owned = (
+            kind == "exterior_facet",
+            np.arange(mesh.topology.index_map(dim).size_local),
+        )
+        rest = np.setdiff1d(np.intersect1d(owned, walls.entities) if on_wall else owned, covered)
+        for part in (covered,) if kind == "interior_facet" else (covered, rest.astype(np.int32)):
+            marked = self._highest(fem.locate_dofs_topological(self._first.space, dim, part))
+            yield self._fitted(walls.nodes if on_wall else self._geometry.cells, marked)
 
     def of_fixed(self, local: Array) -> Iterator[tuple[Array, Array]]:
         system, constraints = self._system, self._system.constraints

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 
-from fem_imf.errors import InputError
+from fem_imf.errors import InputError, warn
 from fem_imf.parallel import Array, refuse_if
 
 _CODIMENSION = {"cell": 0, "exterior_facet": 1, "interior_facet": 1}
@@ -35,14 +36,7 @@ def entities(mesh: Any, form: Any, integral: Any) -> tuple[int, Array]:
         if data.dim != dim:
             raise InputError(f"A {kind} integral has tags of dimension {data.dim}. Use {dim}.")
         return dim, data.indices[np.isin(data.values, tag)]
-    lists = [np.ravel(listed) for number, listed in data if np.isin(number, tag)]
-    return listed_entities(mesh, kind, np.concatenate([np.empty(0, np.int32), *lists]))
-
-
-def listed_entities(mesh: Any, kind: str, listed: Array) -> tuple[int, Array]:
-    """The same from one of DOLFINx's lists of entities for a kind of integral."""
-    topology, found = mesh.topology, listed.astype(np.int32)
-    dim = topology.dim - _CODIMENSION[kind]
+    found = _listed(data, tag)
     if kind != "cell":  # (cell, side) pairs
         topology.create_connectivity(topology.dim, dim)
         facets = topology.connectivity(topology.dim, dim)
@@ -50,15 +44,49 @@ def listed_entities(mesh: Any, kind: str, listed: Array) -> tuple[int, Array]:
     return dim, found
 
 
-def require_boundary(mesh: Any, facets: Array, reason: str) -> None:
-    """Refuse a `ds` whose list of cells and sides has facets inside the mesh. Collective."""
-    topology = mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    cells = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
-    refuse_if(
-        mesh.comm,
-        np.any(cells[facets] > 1) or np.isin(facets, topology.interprocess_facets()).any(),
-        f"A one-sided ds, over facets inside the mesh, {reason}. Write it with dS and MeshTags.",
+def _listed(data: Any, tag: Any) -> Array:
+    """What DOLFINx's lists of cells, or of cells and their sides, hold under a tag."""
+    lists = [np.ravel(listed) for number, listed in data if np.isin(number, tag)]
+    return np.concatenate([np.empty(0, np.int32), *lists]).astype(np.int32)
+
+
+def _boundary(mesh: Any) -> Array:
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return dmesh.exterior_facet_indices(mesh.topology)
+
+
+def _check_facets(mesh: Any, integral: Any, tagged: Array, walls: Array | None) -> None:
+    """DOLFINx passes over the tagged facets that are not of the measure's kind."""
+    boundary, tag = _boundary(mesh), integral.subdomain_id()
+    tagged = tagged[tagged < mesh.topology.index_map(mesh.topology.dim - 1).size_local]
+    outer, wanted = np.isin(tagged, boundary), integral.integral_type() == "exterior_facet"
+    if walls is not None and not wanted:
+        refuse_if(
+            mesh.comm,
+            not np.isin(tagged[outer], walls).all(),
+            f"dS({tag}) has facets on a periodic side, which it would leave out. Shift the mesh so "
+            "that they lie inside it.",
+        )
+    if not mesh.comm.allreduce(int(np.sum(outer == wanted))):
+        measure, other, place = (
+            ("ds", "dS", "inside the mesh") if wanted else ("dS", "ds", "on the boundary")
+        )
+        warn(
+            f"The facets with the tag {tag} are all {place}, so {measure}({tag}) adds nothing. "
+            f"Use {other}."
+        )
+
+
+def _off_periodic_sides(
+    mesh: Any, data: Any, tag: Any, covered: Array | None, walls: Array
+) -> Array:
+    """The (cell, side) pairs of a `ds`. Those that the user has listed may lie inside the mesh."""
+    if covered is not None and not hasattr(data, "indices"):
+        kept = np.isin(covered, walls) | ~np.isin(covered, _boundary(mesh))
+        return _listed(data, tag).reshape(-1, 2)[kept].ravel()
+    facets = walls if covered is None else np.intersect1d(walls, covered)
+    return fem.compute_integration_domains(
+        fem.IntegralType.exterior_facet, mesh.topology, facets.astype(np.int32)
     )
 
 
@@ -79,15 +107,12 @@ def on_subdomains(mesh: Any, form: Any, walls: Array | None) -> Any:
         covered = None if tag == "everywhere" else entities(mesh, form, integral)[1]
         if covered is not None and not mesh.comm.allreduce(len(covered)):
             raise InputError(f"No {kind} has the tag {tag}. Check the tags of its measure.")
+        if covered is not None and kind != "cell" and hasattr(_data(form, kind), "indices"):
+            _check_facets(mesh, integral, covered, walls)
         if walls is not None and kind == "interior_facet" and covered is None:
             raise InputError("dS would leave out the periodic sides. Restrict it to tagged facets.")
         if walls is not None and kind == "exterior_facet":
-            if covered is not None and not hasattr(_data(form, kind), "indices"):
-                require_boundary(mesh, covered, "does not go with periodic sides")
-            facets = walls if covered is None else np.intersect1d(walls, covered)
-            pairs = fem.compute_integration_domains(
-                fem.IntegralType.exterior_facet, mesh.topology, facets.astype(np.int32)
-            )
+            pairs = _off_periodic_sides(mesh, _data(form, kind), tag, covered, walls)
             sides.append((len(sides) + 1, pairs))
             integrals.append(integral.reconstruct(subdomain_id=len(sides), subdomain_data=sides))
         else:  # DOLFINx reads the data of each kind of integral from the first one

@@ -4,7 +4,7 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 
 from fem_imf.errors import InputError
@@ -84,33 +84,53 @@ def carried_coefficient(function: Any, mesh: Any, parents: Cells) -> Any:
 
 def carried_tags(dim: int, indices: Array, values: Array, mesh: Any, parents: Cells) -> Any:
     """`MeshTags` on a refinement, from the values on some cells or facets of the coarse mesh."""
-    coarse, tdim = parents.mesh, mesh.topology.dim
-    for topology in (coarse.topology, mesh.topology):
-        topology.create_entities(dim)
-        topology.create_connectivity(tdim, dim)
-        topology.create_connectivity(dim, tdim)
-    sides = np.array(basix.topology(mesh.basix_cell())[dim])
-    old, new = (
-        m.topology.connectivity(tdim, dim).array.reshape(-1, len(sides)) for m in (coarse, mesh)
-    )
-    table = np.full(old.max(initial=0) + 1, np.nan)
-    table[indices] = values
-    old_corners = corners(coarse)
-
-    def answer(cells: Array, points: Array) -> Array:
-        if dim == tdim:
-            return table[cells]
-        edges = old_corners[cells, 1:] - old_corners[cells, :1]
-        shares = np.einsum("ci,cik->ck", points - old_corners[cells, 0], np.linalg.pinv(edges))
-        shares = np.column_stack([1 - shares.sum(axis=1), shares])
-        on = abs(shares[:, sides].sum(axis=2) - 1) < _ZERO
-        return np.where(on.any(axis=1), table[old[cells, on.argmax(axis=1)]], np.nan)
-
+    old, new = (entities_of_cells(m, dim) for m in (parents.mesh, mesh))
+    table = la.vector(parents.mesh.topology.index_map(dim))
+    table.array[:], table.array[indices] = np.nan, values
+    table.scatter_forward()  # the user may have tagged only what each rank owns
     entities, first = np.unique(new, return_index=True)
-    cells, which = np.divmod(first, len(sides))
-    middles = corners(mesh)[cells[:, None], sides[which]].mean(axis=1)
-    found = parents[cells].ask(middles, answer, 1)[:, 0]
+    found = _inherited(dim, table.array[old], mesh, parents, first)
     tagged = ~np.isnan(found)
     return dmesh.meshtags(
         mesh, dim, entities[tagged].astype(np.int32), found[tagged].astype(np.int32)
     )
+
+
+def carried_sides(pairs: Array, mesh: Any, parents: Cells) -> Array:
+    """Whether each side of each cell of a refinement lies on one of these (cell, side) pairs."""
+    tdim = mesh.topology.dim
+    new = entities_of_cells(mesh, tdim - 1)
+    listed = la.vector(parents.mesh.topology.index_map(tdim), new.shape[1])
+    table = listed.array.reshape(-1, new.shape[1])
+    table[pairs[:, 0], pairs[:, 1]] = 1.0
+    listed.scatter_reverse(la.InsertMode.add)
+    listed.scatter_forward()
+    return (_inherited(tdim - 1, table, mesh, parents, np.arange(new.size)) > 0).reshape(new.shape)
+
+
+def entities_of_cells(mesh: Any, dim: int) -> Array:
+    """A row of each local cell's entities of this dimension."""
+    topology = mesh.topology
+    topology.create_entities(dim)
+    topology.create_connectivity(topology.dim, dim)
+    topology.create_connectivity(dim, topology.dim)
+    count = len(basix.topology(mesh.basix_cell())[dim])
+    return topology.connectivity(topology.dim, dim).array.reshape(-1, count)
+
+
+def _inherited(dim: int, table: Array, mesh: Any, parents: Cells, wanted: Array) -> Array:
+    """For some entries of a flattened `entities_of_cells`, the parent's in `table`; NaN if none."""
+    sides, old_corners = np.array(basix.topology(mesh.basix_cell())[dim]), corners(parents.mesh)
+
+    def answer(cells: Array, points: Array) -> Array:
+        if dim == mesh.topology.dim:
+            return table[cells, 0]
+        edges = old_corners[cells, 1:] - old_corners[cells, :1]
+        shares = np.einsum("ci,cik->ck", points - old_corners[cells, 0], np.linalg.pinv(edges))
+        shares = np.column_stack([1 - shares.sum(axis=1), shares])
+        on = abs(shares[:, sides].sum(axis=2) - 1) < _ZERO
+        return np.where(on.any(axis=1), table[cells, on.argmax(axis=1)], np.nan)
+
+    cells, which = np.divmod(wanted, len(sides))
+    middles = corners(mesh)[cells[:, None], sides[which]].mean(axis=1)
+    return parents[cells].ask(middles, answer, 1)[:, 0]

@@ -7,7 +7,6 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx import mesh as dmesh
 from ufl.classes import Coefficient, Constant, GeometricQuantity
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
@@ -22,8 +21,12 @@ from fem_imf.problem.forms import Unknown
 from fem_imf.problem.locating import ancestors
 from fem_imf.problem.manifold import Integral, checked_constraints
 from fem_imf.problem.problem import Problem
-from fem_imf.problem.subdomains import listed_entities, require_boundary
-from fem_imf.problem.transfer import carried_coefficient, carried_tags
+from fem_imf.problem.transfer import (
+    carried_coefficient,
+    carried_sides,
+    carried_tags,
+    entities_of_cells,
+)
 
 
 class Transplant:
@@ -84,7 +87,7 @@ class Transplant:
             weight=self._carried(weight, None, 1) if self._system.weighted else weight,
             constraints=[*held, *lengths],
             bcs=carried_conditions(self._system, V, Components(V), self.parents),
-            periodic=definition.periodic,
+            periodic=self._system.constraints.periodic.maps,
             symmetries=[carry(f) for f in definition.generators],
             lumped=definition.lumped and not (raised and _has_corners_only(self.mesh)),
             petsc_options_prefix=definition.options.prefix,
@@ -134,26 +137,32 @@ class Transplant:
         if id(data) not in self._copies:
             self._copies[id(data)] = (
                 data,
-                self._tags(data) if hasattr(data, "indices") else self._lists(kind, data),
+                self._tags(data)
+                if hasattr(data, "indices")
+                else [
+                    (tag, self._listed(kind, np.ravel(rows).astype(np.int32))) for tag, rows in data
+                ],
             )
         return self._copies[id(data)][1]
 
     def _tags(self, tags: Any) -> Any:
         return carried_tags(tags.dim, tags.indices, tags.values, self.mesh, self.parents)
 
-    def _lists(self, kind: str, data: Any) -> list[tuple[int, Array]]:
-        """Subdomains that are given as DOLFINx's lists of cells, or of cells and their sides."""
-        old, topology, found = self._problem.V.mesh, self.mesh.topology, []
-        for number, listed in data:
-            dim, covered = listed_entities(old, kind, np.ravel(listed))
-            indices = carried_tags(dim, covered, 0 * covered, self.mesh, self.parents).indices
-            if kind == "exterior_facet":
-                require_boundary(old, covered, "cannot be carried to another mesh")
-                indices = np.intersect1d(indices, dmesh.exterior_facet_indices(topology))
-            found.append(
-                (number, fem.compute_integration_domains(fem.IntegralType[kind], topology, indices))
-            )
-        return found
+    def _listed(self, kind: str, listed: Array) -> Array:
+        """One of DOLFINx's lists of cells, or of cells and their sides. Each keeps its side."""
+        mesh, topology = self.mesh, self.mesh.topology
+        owned = topology.index_map(topology.dim).size_local
+        if kind == "cell":
+            cells = carried_tags(topology.dim, listed, 0 * listed, mesh, self.parents).indices
+            return cells[cells < owned]
+        first = listed.reshape(-1, 2 if kind == "exterior_facet" else 4)[:, :2]
+        marked = carried_sides(first, mesh, self.parents)
+        if kind == "exterior_facet":
+            return np.argwhere(marked[:owned]).astype(np.int32).ravel()
+        facets = np.unique(entities_of_cells(mesh, topology.dim - 1)[marked])
+        rows = fem.compute_integration_domains(fem.IntegralType[kind], topology, facets)
+        rows = rows.reshape(-1, 4)
+        return np.where(marked[rows[:, :1], rows[:, 1:2]], rows, np.roll(rows, 2, axis=1)).ravel()
 
     def keep_labels(self) -> None:
         """Give the mesh the groups of cells and facets that a saved result is to have."""

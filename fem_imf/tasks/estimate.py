@@ -67,7 +67,14 @@ def deciding(problem: Problem, result: Any) -> list[CriticalPoint]:
         states = [result]
     else:
         raise InputError(f"result must be a State or a Transition, not {type(result).__name__}.")
-    return [_unchanged(problem, state) for state in states]
+    found = [_unchanged(problem, state) for state in states]
+    if problem.system.bends_at_walls(found[-1].point.local):
+        warn(
+            "The Laplacian should not be zero on the Dirichlet boundary, and the discrete one is. "
+            "The energy then converges at first order, and its error may be three times the "
+            "estimate. Ask for that much less."
+        )
+    return found
 
 
 def _unchanged(problem: Problem, state: State) -> CriticalPoint:
