@@ -50,6 +50,17 @@ def _listed(data: Any, tag: Any) -> Array:
     return np.concatenate([np.empty(0, np.int32), *lists]).astype(np.int32)
 
 
+def interior_lists(mesh: Any, tags: Any) -> list[tuple[int, Array]]:
+    """Each tag's facets inside the mesh, as DOLFINx's list, which says which side is '+'."""
+    inside = ~np.isin(tags.indices, _boundary(mesh))
+    numbers = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values[inside]))))
+    kind = fem.IntegralType.interior_facet
+    return [
+        (int(number), fem.compute_integration_domains(kind, mesh.topology, tags.find(number)))
+        for number in numbers
+    ]
+
+
 def _boundary(mesh: Any) -> Array:
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
     return dmesh.exterior_facet_indices(mesh.topology)

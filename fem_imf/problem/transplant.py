@@ -21,6 +21,7 @@ from fem_imf.problem.forms import Unknown
 from fem_imf.problem.locating import ancestors
 from fem_imf.problem.manifold import Integral, checked_constraints
 from fem_imf.problem.problem import Problem
+from fem_imf.problem.subdomains import interior_lists
 from fem_imf.problem.transfer import (
     carried_coefficient,
     carried_sides,
@@ -43,7 +44,7 @@ class Transplant:
         self._problem, self._system, self.mesh = problem, problem.system, mesh
         self._same = mesh is problem.V.mesh
         self.parents = ancestors(problem.V.mesh, mesh)
-        self._copies: dict[int, tuple[Any, Any]] = {}  # by the id of the original, which is kept
+        self._copies: dict[Any, tuple[Any, Any]] = {}  # by the id of the original, which is kept
 
     def space(self, raised: int) -> Any:
         """The problem's space, with every degree higher by this much."""
@@ -134,16 +135,16 @@ class Transplant:
     def _subdomains(self, kind: str, data: Any) -> Any:
         if self._same or data is None:
             return data
-        if id(data) not in self._copies:
-            self._copies[id(data)] = (
-                data,
-                self._tags(data)
-                if hasattr(data, "indices")
-                else [
-                    (tag, self._listed(kind, np.ravel(rows).astype(np.int32))) for tag, rows in data
-                ],
-            )
-        return self._copies[id(data)][1]
+        if (key := (id(data), kind)) not in self._copies:
+            if hasattr(data, "indices") and kind != "interior_facet":
+                copy = self._tags(data)
+            else:
+                lists = (
+                    interior_lists(self._problem.V.mesh, data) if hasattr(data, "indices") else data
+                )
+                copy = [(tag, self._listed(kind, np.ravel(rows))) for tag, rows in lists]
+            self._copies[key] = data, copy
+        return self._copies[key][1]
 
     def _tags(self, tags: Any) -> Any:
         return carried_tags(tags.dim, tags.indices, tags.values, self.mesh, self.parents)
@@ -151,7 +152,7 @@ class Transplant:
     def _listed(self, kind: str, listed: Array) -> Array:
         """One of DOLFINx's lists of cells, or of cells and their sides. Each keeps its side."""
         mesh, topology = self.mesh, self.mesh.topology
-        owned = topology.index_map(topology.dim).size_local
+        owned, listed = topology.index_map(topology.dim).size_local, listed.astype(np.int32)
         if kind == "cell":
             cells = carried_tags(topology.dim, listed, 0 * listed, mesh, self.parents).indices
             return cells[cells < owned]
