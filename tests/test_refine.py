@@ -232,6 +232,25 @@ def test_a_source_on_a_line_inside_keeps_its_side(kind):
     assert refined.result.energy == pytest.approx(-9 / np.tanh(1) / 4, abs=1.3e-3)
 
 
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_the_error_of_a_wall_in_the_middle_of_a_cell(cell):
+    """The field is odd there, so degree 4 is hardly better than degree 3."""
+    problem = imf.Problem(rectangle((3, 6), 3, (5.0, 1.0), cell), lambda u: double_well(u) * dx)
+    saddle = imf.find_saddle(problem, lambda x: np.tanh(x[0] - 2.5))
+    error = saddle.energy - LAYER_ON_5
+    assert imf.estimate_error(problem, saddle) == pytest.approx(error, rel=0.1)
+
+
+def test_a_bending_moment_that_vanishes_on_the_wall_does_not_warn():
+    V = line(24, 2, 2 * np.pi)
+    load = ufl.sin(ufl.SpatialCoordinate(V.mesh)[0])
+    problem = imf.Problem(
+        V, lambda u: ((ufl.div(ufl.grad(u)) - load) ** 2 + u**2) / 2 * dx, bcs=walls(V)
+    )
+    state = imf.find_minimum(problem, 0.0)
+    assert imf.estimate_error(problem, state) == pytest.approx(state.energy - np.pi / 4, rel=0.01)
+
+
 def test_a_laplacian_that_the_wall_holds_at_zero_warns():
     V = line(20, 2, 4.0)
     value = fem.Constant(V.mesh, 0.0)

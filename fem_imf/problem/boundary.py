@@ -1,4 +1,4 @@
-"""Dirichlet conditions on a finer space, from those on a coarser one.
+"""Dirichlet conditions on a finer space, and whether that converges at its full order.
 
 A condition knows only its coefficients. It is taken to hold on each boundary facet whose
 coefficients it all fixes, and beyond those wherever it fixes all that the field depends on.
@@ -7,16 +7,20 @@ coefficients it all fixes, and beyond those wherever it fixes all that the field
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import la
+from ufl.algorithms import expand_derivatives, extract_coefficients
 
-from fem_imf.parallel import Array
+from fem_imf.parallel import Array, peak
 from fem_imf.problem.components import Components
 from fem_imf.problem.constraints import Condition
+from fem_imf.problem.guesses import at_nodes
 from fem_imf.problem.locating import Cells
 from fem_imf.problem.system import System
 from fem_imf.problem.transfer import carried
 
 _ZERO = 1e-10  # of a function that is about two at all nodes but some
+_BENT = 1e-3  # a bending moment on the wall, beside the largest, whose square is negligible
 
 
 def carried_conditions(
@@ -48,6 +52,26 @@ def carried_conditions(
             given = np.searchsorted(used, components.labels[dofs]) % np.size(constant.value)
         conditions.append(Condition(dofs, given, constant))
     return conditions
+
+
+def bends_at_walls(system: System, local: Array) -> bool:
+    """Whether a field's energy wants a Laplacian at fixed nodes, where the discrete one is zero."""
+    phi, components, fixed = system.phi, system.components, system.constraints.fixed
+    density = sum(i.integrand() for i in system.total.form.integrals_by_type("cell"))
+    bends = any(c is phi.laplacian for c in extract_coefficients(ufl.as_ufl(density)))
+    if not (bends and system.constraints.any_fixed):
+        return False
+    moment = expand_derivatives(ufl.derivative(density, phi.laplacian, one := system.blank()))
+    moment = ufl.replace(moment, {phi: system.function(local), phi.laplacian: system.blank()})
+    if any(c.ufl_element().is_quadrature for c in extract_coefficients(moment)):
+        return False  # it has no values on the wall
+    for k in range(components.count):
+        one.x.array[:] = components.labels == k
+        values = at_nodes(moment, components.family_of(k).space)[0]
+        on_walls = values[fixed[components.table(np.array([k]))[:, 0]]]
+        if peak(system.comm, on_walls) > _BENT * peak(system.comm, values):
+            return True
+    return False
 
 
 def _on_all_ranks(system: System, local: Array) -> Array:

@@ -280,16 +280,6 @@ class System:
             self._forces = *key, forces
         return forces
 
-    def bends_at_walls(self, local: Array) -> bool:
-        """Whether the energy wants a Laplacian at fixed coefficients, where ours is zero."""
-        fixed = self.constraints.fixed
-        if not (self.total.uses[1] and self.constraints.any_fixed):
-            return False
-        held = self.local_sizes(1.0 * fixed) > 0
-        self.phi.x.array[:], self.phi.laplacian.x.array[:] = np.where(held, self.lift, local), 0.0
-        self._loaded = [None, None, None]
-        return peak(self.comm, self.total.partial(1)[fixed]) > 0
-
     def curvatures(
         self, x: Array | None, local: Array | None, functional: Functional | None = None
     ) -> Array:

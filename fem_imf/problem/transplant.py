@@ -115,7 +115,18 @@ class Transplant:
                     ),
                 )
                 for integral in given.integrals()
+                if not self._is_void(integral)
             ]
+        )
+
+    def _is_void(self, integral: Any) -> bool:
+        """Whether it is a `dS` whose tagged facets all lie on the boundary."""
+        kind, tag = integral.integral_type(), integral.subdomain_id()
+        if self._same or kind != "interior_facet" or tag == "everywhere":
+            return False
+        lists = self._subdomains(kind, integral.subdomain_data())
+        return lists is not None and not self.mesh.comm.allreduce(
+            sum(np.isin(number, tag) for number, _ in lists)
         )
 
     def _terminal(self, term: Any) -> Any:

@@ -19,6 +19,7 @@ from fem_imf.methods.accelerated import Accelerated
 from fem_imf.methods.newton import RADIUS, damped
 from fem_imf.output.provenance import has_energy
 from fem_imf.parallel import Array, dot, peak, total
+from fem_imf.problem.boundary import bends_at_walls
 from fem_imf.problem.guesses import as_point, from_local
 from fem_imf.problem.locating import Cells
 from fem_imf.problem.point import Point
@@ -35,6 +36,8 @@ _MOST_STEPS = 12
 _KEPT = 0.05  # a step shorter than this, in extents, leaves the Hessian as it was
 _SINGULAR = 0.3  # the share of the error around one node that suggests a corner's singularity
 _MOST_RAISED = 3
+#: By dimension: the highest degree and the most unknowns of a second opinion, for its cost.
+_AFFORDABLE = {1: (np.inf, np.inf), 2: (12, 200_000), 3: (5, 30_000)}
 #: Solves in the higher degree need few digits.
 _ROUGH = {"krylov_ksp_rtol": 1e-3}
 
@@ -68,7 +71,7 @@ def deciding(problem: Problem, result: Any) -> list[CriticalPoint]:
     else:
         raise InputError(f"result must be a State or a Transition, not {type(result).__name__}.")
     found = [_unchanged(problem, state) for state in states]
-    if problem.system.bends_at_walls(found[-1].point.local):
+    if bends_at_walls(problem.system, found[-1].point.local):
         warn(
             "The Laplacian should not be zero on the Dirichlet boundary, and the discrete one is. "
             "The energy then converges at first order, and its error may be three times the "
@@ -131,16 +134,29 @@ class Estimator:
         self._problem, self._transplant, self._raised = problem, transplant, raised
 
     def __call__(self, states: Sequence[CriticalPoint], *, careful: bool) -> Estimate:
-        """With `careful`, a singularity gets a degree that is higher still."""
+        """With `careful`, the estimate is `reconsidered`."""
         estimate = self._in_degree(states, 1)
         return self.reconsidered(states, estimate) if careful else estimate
 
     def reconsidered(self, states: Sequence[CriticalPoint], estimate: Estimate) -> Estimate:
-        """At a singular corner, only twice the degree removes most of the error."""
+        """The estimate from a degree that is higher still, where that may matter.
+
+        One degree gains nothing in a cell about whose middle the field is odd or even. At a
+        singular corner, only twice the degree removes most of the error.
+        """
         system = self._problem.system
-        more, cells = min(system.components.degree, _MOST_RAISED), system.geometry.cells
+        degree, tdim = system.components.degree, system.geometry.tdim
+        highest, most = _AFFORDABLE[tdim]
+        unknowns = system.constraints.count * (1 + 2 / degree) ** tdim
+        more = 2 if degree + 2 <= highest and unknowns <= most else 1
+        if self._is_singular(estimate):
+            more = max(more, min(degree, _MOST_RAISED))
+        return estimate if more == 1 else self._in_degree(states, more)
+
+    def _is_singular(self, estimate: Estimate) -> bool:
+        system = self._problem.system
         around = np.zeros(len(system.geometry.points))
-        np.add.at(around, cells, estimate.indicators[:, None])
+        np.add.at(around, system.geometry.cells, estimate.indicators[:, None])
         share = peak(
             system.comm,
             system.constraints.summed(
@@ -149,9 +165,7 @@ class Estimator:
                 )
             )[system.components.families[0].table[:, 0]],
         )
-        if more == 1 or not share > _SINGULAR * total(system.comm, estimate.indicators.sum()):
-            return estimate
-        return self._in_degree(states, more)
+        return bool(share > _SINGULAR * total(system.comm, estimate.indicators.sum()))
 
     def _in_degree(self, states: Sequence[CriticalPoint], more: int) -> Estimate:
         higher = self._transplant.problem(self._raised + more, **_ROUGH)

@@ -54,7 +54,7 @@ def refine(
         result: A `State`, for its energy, or a `Transition`, for its barrier.
         rtol: The error that will do, as a share of that figure. With neither tolerance, 1e-3.
         atol: Or as an energy. With both, the larger will do.
-        max_unknowns: The most that the problem may have. The estimate takes one degree more.
+        max_unknowns: The most that the problem may have. The estimate takes a higher degree.
         verbose: Print a line for each mesh, on rank 0.
 
     Raises:
