@@ -82,7 +82,9 @@ def reported_pairs(point: Point, verdict: Verdict, count: int) -> Pairs:
     """The lowest eigenpairs in the problem's own metric, with signs that no partition changes."""
     system, pairs = point.system, verdict.pairs
     fields, count = system.space.fields, min(count, system.space.dimension)
-    if verdict.metric is not system.metric and system.space.direct:
+    # Multipliers tie the fields to each other, which `reweighted_pairs` needs apart.
+    factorizing = system.space.direct or system.following.constraining
+    if verdict.metric is not system.metric and factorizing:
         unstable = pairs.vectors[(pairs.values < 0) & ~verdict.symmetric & ~verdict.unresolved]
 
         def major_part(mode: Array) -> Array:  # a trace of a heavy field would outweigh the rest

@@ -11,7 +11,7 @@ from fem_imf.algebra.inverse import Inverse
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.solvers import EPSILON, SingularError
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, dot, peak, total
+from fem_imf.parallel import Array, Comm, dot, peak, total
 from fem_imf.problem.dynamics import INSTANT, MULTIPLIER
 from fem_imf.problem.gauge import Gauge
 
@@ -22,7 +22,7 @@ _SOLVED, _STALLED = 30 * EPSILON, 1e-10  # residuals, beside the terms that they
 _NEARLY = 1e-7  # and one at which the last block will do for another step
 _MOST_STEPS, _MOST_HALVINGS = 50, 12
 _FAR = 1e6  # a change of all fields that shows any term, whatever their units
-_SAME = 1e-13  # the relative change of a block that counts as none
+_SAME = 1e-13  # the relative change of an entry that counts as none
 _SHIFTS = 10.0 ** np.arange(-8, 3)  # of the pivots, to make Newton's step lead to the extremum
 
 
@@ -35,6 +35,11 @@ class _Group:
     constant: bool
     last: Coupling | None = None
     unstable: Array | None = None  # the last block that had the wrong inertia
+
+
+def _same(comm: Comm, a: Array, b: Array) -> bool:
+    """Whether two blocks agree entry by entry, since their fields may be in any units."""
+    return not comm.allreduce(int(np.sum(~(abs(a - b) <= _SAME * abs(a)))))
 
 
 class Following:
@@ -131,7 +136,7 @@ class Following:
         first, second = followers.coupling(here), followers.coupling(far)
         gauge = Gauge(system, components, first, x, local)
         a, b = (c.own if peak(system.comm, second.own) else c.cross for c in (first, second))
-        return _Group(followers, gauge, peak(system.comm, a - b) <= _SAME * peak(system.comm, a))
+        return _Group(followers, gauge, _same(system.comm, a, b))
 
     def _coupling(self, group: _Group, x: Array, local: Array, *, fresh: bool = False) -> Coupling:
         if fresh or not group.constant or group.last is None:
@@ -145,7 +150,7 @@ class Following:
         name = "own" if group is self._eliminated else "cross"
         if old is not None:
             block = getattr(old, name)
-            if peak(comm, getattr(new, name) - block) <= _SAME * peak(comm, block):
+            if _same(comm, block, getattr(new, name)):
                 new = replace(new, **{name: block})
             else:
                 group.constant = False
