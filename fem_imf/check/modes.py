@@ -36,8 +36,8 @@ class Modes:
         round_off: What rounding may do to each eigenvalue.
         uncertainty: What that, the eigensolver and the field's remaining error may do to it.
         proposed: Which modes look like generators.
-        soft: Which move an interface at next to no cost.
-        mesh_made: Which of those have a force that turns round within a cell.
+        soft: Which move an interface at next to no cost, or cost less than a rigid motion.
+        mesh_made: Which of those have a force that turns round within a cell, or do cost less.
         symmetric: Which are left out as symmetry modes.
         weak: Which of those are left out on weak evidence.
         reasons: For each that is left out, why.
@@ -59,6 +59,11 @@ class Modes:
         self.soft = self._cancels(SOFT) | self.flat
         if self.soft.any():
             self.soft &= moves_an_interface(point, metric, self.pairs.vectors)
+        # A rigid motion's eigenvalue shows how much the mesh alone gives to a mode that is soft.
+        sizes = abs(self.pairs.values)
+        self._drowned = sizes < sizes[self.proposed & self.soft].max(initial=0.0)
+        self._drowned &= ~self.proposed & self._cancels(SOFT)
+        self.soft |= self._drowned
         self.mesh_made, self.symmetric, self.weak = np.zeros((3, len(pairs)), bool)
         self.reasons = np.full(len(pairs), "", object)
 
@@ -122,7 +127,7 @@ class Modes:
         held = self.suspect | (self.pairs.values < 0)
         for i in np.flatnonzero(which & ~self.flat):
             position = int(held[:i].sum())
-            self.mesh_made[i] = not is_resolved(
+            self.mesh_made[i] = self._drowned[i] or not is_resolved(
                 self._point, self._metric, self.pairs[held], position
             )
 
