@@ -20,7 +20,7 @@ SMALL = 1e-3
 _SMALLEST = 1e-6  # of a borrowed size: the other fields' round-off is then still negligible
 _ROUNDING, _FAR = 1e-12, 1e4  # a correction that may be round-off, in amplitudes; a longer one
 _CANCELLED = 0.1  # what a correction leaves of a field whose true value is zero, at most
-_REDUCTION = 1e-4
+_REDUCTION, _TINY = 1e-4, np.finfo(float).tiny ** 0.5
 
 
 def own_sizes(point: Point, step: Array) -> Array:
@@ -29,20 +29,21 @@ def own_sizes(point: Point, step: Array) -> Array:
     A field that is zero has none. It borrows a size, but never on the word of `Scale` alone.
     """
     scale, space = point.scale, point.system.space
-    if (
-        space.fields.relative(step, np.maximum(point.sizes, np.finfo(float).tiny ** 0.5))
-        <= NEGLIGIBLE
-    ):
+    if space.fields.relative(step, np.maximum(point.sizes, _TINY)) <= NEGLIGIBLE:
         return np.where(point.sizes > 0, point.sizes, scale.amplitudes)
     if scale.size(step) < _ROUNDING and (_is_round_off(point, step) or _is_zero(point, step)):
         return np.maximum(point.sizes, scale.amplitudes)
+    if point.start is not None:  # fields without dynamics add round-off that `Scale` cannot see
+        gain = dot(point.system.comm, abs(step), abs(point.gradient))
+        if gain < (0.1 * _ROUNDING) ** 2 * abs(point.energy):
+            return np.maximum(point.sizes, space.fields.peaks(step) / _ROUNDING).clip(_TINY)
     # The size at which it would hold as much energy as another field does, or as there is in all.
     roots = np.sqrt(scale.metric.weights)
     whole = np.sqrt(abs(point.energy) / (scale.stiffnesses * space.volume))
     lent = np.minimum(np.maximum(np.max(roots * point.sizes), whole) / roots, scale.amplitudes)
     vanishing = point.system.sizes(point.x + step) <= _CANCELLED * point.sizes
     sizes = np.maximum(point.sizes, np.where(vanishing, lent, _SMALLEST * lent))
-    return np.maximum(sizes, np.finfo(float).tiny ** 0.5)
+    return np.maximum(sizes, _TINY)
 
 
 def _is_round_off(point: Point, step: Array) -> bool:

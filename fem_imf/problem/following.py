@@ -261,6 +261,12 @@ class Following:
                 return None
             local, residual = self._damped(group, Elimination(coupling), x, local, residual, error)
             before = error
+        # Where a uniform stress holds a field at zero, the forces that cancel show in no block.
+        assert coupling is not None
+        block = Elimination(coupling)
+        gain = abs(dot(system.comm, block.inverse(residual), residual))
+        if gain <= _SAME**2 * abs(system.energy(x, local=local)) and self._is_extremum(block):
+            return local
         self.trouble = (
             f"Newton's method found no extremum of the energy in {group.gauge.name}. Give a closer "
             "guess of it, and check that it has an extremum."
