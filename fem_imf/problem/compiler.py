@@ -3,6 +3,9 @@
 FFCx claims a form by creating its C file, and others wait for that to be compiled, whether or not
 the claimant is alive. Here a run first takes a file lock, which dies with it. A claim that is met
 while the lock is held must therefore be stale.
+
+Each lock has a folder of the cache to itself. FFCx lists a form's whole folder to load it, which
+in one folder of some thousand forms would take longer than a small search.
 """
 
 import fcntl
@@ -40,8 +43,9 @@ def compiled_expression(comm: Comm, expression: Any, points: Array) -> Any:
 
 def _guarded(comm: Comm, key: str, build: Callable[[dict[str, Any]], Any]) -> Any:
     """Rank 0 compiles, and the others load what it has made."""
-    with _lock(key, wanted=comm.rank == 0) as locked:
-        options = _OPTIONS | {"timeout": 1 if locked else _PATIENCE}
+    folder = Path(jit.get_options()["cache_dir"], "fem_imf", key)
+    with _lock(folder, wanted=comm.rank == 0) as locked:
+        options = _OPTIONS | {"timeout": 1 if locked else _PATIENCE, "cache_dir": folder}
         try:
             return build(options)
         except (TimeoutError, RuntimeError) as error:
@@ -54,14 +58,13 @@ def _guarded(comm: Comm, key: str, build: Callable[[dict[str, Any]], Any]) -> An
 
 
 @contextmanager
-def _lock(key: str, *, wanted: bool) -> Iterator[bool]:
-    """Wait for a lock in the cache, and say whether it is held. Not every file system has them."""
+def _lock(folder: Path, *, wanted: bool) -> Iterator[bool]:
+    """Wait for a folder's lock, and say whether it is held. Not every file system has them."""
     with ExitStack() as stack:
         try:
             if wanted:
-                folder = Path(jit.get_options()["cache_dir"], "fem_imf-locks")
                 folder.mkdir(parents=True, exist_ok=True)
-                fcntl.flock(stack.enter_context(open(folder / key, "a")), fcntl.LOCK_EX)
+                fcntl.flock(stack.enter_context(open(folder / "lock", "a")), fcntl.LOCK_EX)
         except OSError:
             wanted = False
         yield wanted
