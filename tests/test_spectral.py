@@ -145,6 +145,28 @@ def test_the_fast_path_agrees_with_the_direct_one(kind):
     assert fast.eigenvalues == pytest.approx(direct.eigenvalues, rel=1e-5)
 
 
+@pytest.mark.ranks3
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_inverse_laplacian_on_a_box_of_tetrahedra(degree):
+    """The fast solve is not exact there. It preconditions, equally well on any mesh."""
+
+    def energy(u):
+        return (double_well(u) + u * imf.inverse_laplacian(u)) * dx
+
+    def solved(cells, options):
+        domain = mesh.create_unit_cube(COMM, cells + 2, cells + 1, cells)
+        x = domain.geometry.x
+        x[:] = x * (1 + x) / 2 * (2.0, 3.0, 1.0)
+        V, settings = fem.functionspace(domain, ("Lagrange", degree)), {"periodic": [(2.0, 0, 0)]}
+        system = imf.Problem(V, energy, mean=0.0, petsc_options=options, **settings).system
+        return system.gradient(system.noise(1)), system.space._laplace_solver.ksp
+
+    (expected, _), (found, few), (_, many) = solved(4, DIRECT), solved(4, FAST), solved(12, FAST)
+    assert largest(found - expected) < 1e-10 * largest(expected)
+    assert many.getPC().getType() == "python"
+    assert many.getIterationNumber() < 1.5 * few.getIterationNumber()
+
+
 def test_the_papers_saddle_by_spectral_elements():
     problem = landau_brazovskii(rectangle((14, 12), 5, BOX, "quadrilateral"), lumped=True)
     saddle = imf.find_saddle(

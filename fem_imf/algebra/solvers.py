@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from fem_imf.algebra.options import Options
+from fem_imf.algebra.sparse import LinearMap, Shell
 from fem_imf.errors import ConvergenceError, InputError, warn
 from fem_imf.parallel import Array, Comm, dot, peak
 
@@ -87,16 +88,26 @@ def reason_name(ksp: Any) -> str:
 
 
 class Solver:
-    """A KSP on NumPy vectors."""
+    """A KSP on NumPy vectors. A `preconditioner` serves unless the options name another."""
 
-    def __init__(self, mat: Any, options: Options, role: str, defaults: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        mat: Any,
+        options: Options,
+        role: str,
+        defaults: dict[str, Any],
+        preconditioner: LinearMap | None = None,
+    ) -> None:
         self.mat, self._options, self._role, self._defaults = mat, options, role, defaults
+        self._preconditioner = preconditioner
         self._x, self._b = mat.createVecs()
         self._create({})
 
     def _create(self, forced: dict[str, Any]) -> None:
         self.ksp = PETSc.KSP().create(self.mat.comm)
         self.ksp.setOperators(self.mat)
+        if self._preconditioner is not None:
+            Shell(self._preconditioner).precondition(self.ksp)
         with self._options.applied(self.ksp, self._role, self._defaults, forced):
             self._set_up()
         self._rtol = self.ksp.getTolerances()[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +12,15 @@ from fem_imf.algebra.costs import Shape, memory_limit
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.options import Options
 from fem_imf.algebra.solvers import MULTIGRID, Factorization, Solver, guard_inertia
-from fem_imf.algebra.sparse import Matrix, Numbering, Pattern, Shell, Unassembled, allocate
+from fem_imf.algebra.sparse import (
+    LinearMap,
+    Matrix,
+    Numbering,
+    Pattern,
+    Shell,
+    Unassembled,
+    allocate,
+)
 from fem_imf.errors import InputError
 from fem_imf.parallel import Array, dot, total
 
@@ -274,22 +282,19 @@ class Space:
 
     def solve_laplace(self, b: Array, slack: float = 1.0) -> Array:
         """K⁻¹ b, in the numbering of the potential."""
-        if self._laplace_box is not None:
-            return self._laplace_box[0].solve(b, self._laplace_box[1])
+        if self.box is not None and self.box.exact and self._fast_laplace is not None:
+            return self._fast_laplace(b)
         return self.potential_fields.evenly(lambda even: self._laplace_solver(even, slack), b)
 
     @cached_property
-    def _laplace_box(self) -> tuple[Box, dict[int, Array]] | None:
-        """With the longest wave in place of the constant, which makes K definite."""
+    def _fast_laplace(self) -> LinearMap | None:
+        """The box's K⁻¹, with the longest wave in place of the constant to make K definite."""
         assert self.layout.potential is not None
-        if self.box is None or not self.box.exact:
+        if self.box is None or (box := self.grids.box(self.layout.potential)) is None:
             return None
-        box, longest = self.grids.box(self.layout.potential), self.layout.longest
-        if box is None:
-            return None
-        return box, {
-            k: np.where(grid.waves > 0, grid.waves, longest) for k, grid in box.grids.items()
-        }
+        longest = self.layout.longest
+        waves = {k: np.where(grid.waves > 0, grid.waves, longest) for k, grid in box.grids.items()}
+        return partial(box.solve, symbols=waves)
 
     @cached_property
     def potential_fields(self) -> Fields:
@@ -320,8 +325,10 @@ class Space:
         mat.setValuesCOO(self.layout.laplace)
         if self.direct:
             return Factorization(mat, self.options, "laplace_", self.layout.dimension)
-        defaults = {"ksp_type": "cg", "ksp_rtol": 1e-11, "ksp_atol": 1e-150, **MULTIGRID}
-        return Solver(mat, self.options, "laplace_", defaults)
+        defaults = {"ksp_type": "cg", "ksp_rtol": 1e-11, "ksp_atol": 1e-150}
+        if self._fast_laplace is not None:
+            return Solver(mat, self.options, "laplace_", defaults, self._fast_laplace)
+        return Solver(mat, self.options, "laplace_", defaults | MULTIGRID)
 
     @cached_property
     def _coupling(self) -> Matrix:
