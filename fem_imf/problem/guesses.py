@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fem_imf.algebra.operator import Operator
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.parallel import Array, refuse_if, together
 from fem_imf.problem.compiler import compiled_expression
@@ -69,13 +70,10 @@ def as_saved(system: System, function: Any) -> Point:
 
 def _require_bounded(point: Point) -> None:
     """Refuse dynamics for a field in which the energy falls without bound, on any fine mesh."""
-    system, hessian = point.system, point.hessian
-    fields, layout = system.space.fields, system.space.layout
-    on_diagonal = layout.pattern.on_diagonal
-    diagonal = layout.free.restrict(layout.row_sums(hessian.local * on_diagonal))
-    second_order = fields.peaks(hessian.coefficient(hessian.bending)) == 0
-    concave = (diagonal < 0) & (hessian.potential < _OF_DERIVATIVES * hessian.magnitude)
-    wrong = second_order & (fields.sums(1.0 * concave) > fields.sizes / 2)
+    system, hessian, fields = point.system, point.hessian, point.system.space.fields
+    wrong = _has_negative_gradient_term(hessian)
+    if wrong.any() and system.manifold.functionals:  # a guess's multipliers may be the cause
+        wrong &= _has_negative_gradient_term(system.hessian(point.x, local=point.start))
     if (empty := fields.peaks(hessian.magnitude) == 0).any() and not hessian.eliminated:
         rough = point.moved(1e-3 * point.scale.units * system.noise(9))
         wrong |= (
@@ -87,6 +85,15 @@ def _require_bounded(point: Point) -> None:
             "it is linear in it, or its gradient term is negative. If that is a potential or a "
             f"pressure, give it the metric '{MULTIPLIER}'."
         )
+
+
+def _has_negative_gradient_term(hessian: Operator) -> Array:
+    """For each field, whether its shortest waves are unstable in most of the mesh."""
+    fields, layout = hessian.space.fields, hessian.space.layout
+    diagonal = layout.free.restrict(layout.row_sums(hessian.local * layout.pattern.on_diagonal))
+    second_order = fields.peaks(hessian.coefficient(hessian.bending)) == 0
+    concave = (diagonal < 0) & (hessian.potential < _OF_DERIVATIVES * hessian.magnitude)
+    return second_order & (fields.sums(1.0 * concave) > fields.sizes / 2)
 
 
 def in_own_space(system: System, function: Any) -> bool:
