@@ -117,3 +117,16 @@ def test_a_start_at_which_alone_an_instant_field_is_free():
     k.value = 0.01
     (change,) = imf.follow(problem, (0.0, 0.0), k, 0.3).index_changes
     assert change == pytest.approx((0.2, 0, 1), abs=1e-4)
+
+
+def test_a_branch_that_is_cut_short_comes_with_its_warnings():
+    V = line(10, 1, 10.0)
+    (t,) = constants(V, 0.1)
+    problem = imf.Problem(V, lambda u: (t * stiff(u) + (u**2 - 1) ** 2 / 4) * dx, lumped=True)
+    with pytest.warns(imf.ResultWarning, match="too coarse"):
+        step = imf.find_minimum(problem, lambda x: np.sign(x[0] - 4.5))
+    with (
+        pytest.warns(imf.ResultWarning, match="too coarse"),
+        pytest.raises(imf.ConvergenceError, match="max_steps"),
+    ):
+        imf.follow(problem, step, t, 0.01, max_steps=1)

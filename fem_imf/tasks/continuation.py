@@ -106,11 +106,11 @@ def follow(
                 last.state,
             )
             error.branch = walk.result()
+            walk.warn()
             raise error from None
         finally:
             parameter.value = begin
-        for found in (*walk.states, *walk.minima):
-            found.verdict.warn()
+        walk.warn()
         return walk.result()
 
 
@@ -294,6 +294,10 @@ class _Walk:
             state = found.state
             line = f"parameter {station.value:<14.8g} energy {state.energy:<17.11g}"
             report(self._problem.system.comm, f"{line} index {state.index}")
+
+    def warn(self) -> None:
+        for found in (*self.states, *self.minima):
+            found.verdict.warn()
 
     def result(self) -> Branch:
         """The record of the walk so far."""
