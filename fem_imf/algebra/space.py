@@ -189,8 +189,9 @@ class Space:
         self.box = grids.box(layout.free) if wanted else None
         if chosen == "box" and self.box is None:
             raise InputError(
-                "pc_type 'box' needs one degree on a 2D or 3D box whose nodes are a grid, with no "
-                "weight and with whole faces fixed or none. Leave the option out."
+                "pc_type 'box' needs one degree on a 2D or 3D box whose nodes are a grid of at "
+                "most 1,500 along each axis, with no hole, no weight, and whole faces fixed or "
+                "none. Leave the option out."
             )
         self.direct = self._choose_direct()
         #: Solvers that wait to be used again, by what they solve.

@@ -1,5 +1,8 @@
 """Tensor grids for fast solves: the nodes of a box, or a coarse one over any mesh."""
 
+from numbers import Real
+from typing import Any
+
 from mpi4py import MPI
 
 import basix
@@ -28,28 +31,32 @@ class Grids:
         components: Components,
         maps: list[Array],
         layout: Layout,
+        weight: Any,
         *,
         lumped: bool,
-        weighted: bool,
     ) -> None:
         self._components, self._maps, self._layout, self._lumped = components, maps, layout, lumped
         geometry = components.families[0].geometry
-        self._flat, self._weighted = 1 < geometry.tdim == geometry.gdim, weighted
+        self._plain = 1 < geometry.tdim == geometry.gdim and isinstance(weight, Real)
+        self._weight = weight
         self._covers: dict[tuple[int, int], Cover | None] = {}
 
     def box(self, numbering: Numbering) -> Box | None:
-        """The nodes themselves, if they are a grid."""
-        families = self._components.families
-        if self._weighted or len(families) > 1 or not self._flat:
+        """The nodes themselves, if they are a grid and the cells fill it."""
+        families, layout = self._components.families, self._layout
+        if not self._plain or len(families) > 1:
+            return None
+        volume = layout.fields.sums(layout.row_sums(layout.mass))[0] / self._weight
+        if volume < (1 - _SAME) * np.prod(families[0].geometry.extent):
             return None
         # The K of simplices is close to that of lumped boxes, and at degree 1 the same.
         lumped = self._lumped or families[0].space.mesh.ufl_cell().is_simplex
-        return _box(families[0], self._maps, self._layout, numbering, lumped=lumped)
+        return _box(families[0], self._maps, layout, numbering, lumped=lumped)
 
     def cover(self, field: int, entries: Array, spacing: float) -> Cover | None:
         """A grid over the mesh for one field, whose free coefficients are the `entries`."""
         key = field, round(_STEPS * np.log2(spacing))
-        if self._flat and not self._weighted and key not in self._covers:
+        if self._plain and key not in self._covers:
             labels = self._components.labels[self._layout.fields.labels == field]
             component = self._layout.free.comm.allreduce(int(labels.max(initial=0)), MPI.MAX)
             family = self._components.family_of(component)
@@ -95,6 +102,9 @@ def _box(
         places = np.ravel_multi_index(
             [(np.cumsum(k) - 1)[i] for k, i in zip(kept, indices[:, entries], strict=True)], shape
         )
+        # The nodes that a slit doubles may be as many as others that are missing.
+        if peak(comm, Numbering(comm, places, len(places)).restrict(np.ones(len(places))) - 1):
+            return None
         axes = [
             _axis(comm, *(a[np.ix_(k, k)] for a in pair))
             for pair, k in zip(matrices, kept, strict=True)

@@ -77,7 +77,7 @@ class System:
         if layout.free.total <= len(self.masses.rows):
             raise InputError("The constraints leave no unknowns. Use a finer mesh.")
         maps = self.constraints.periodic.maps
-        grids = Grids(components, maps, layout, lumped=definition.lumped, weighted=self.weighted)
+        grids = Grids(components, maps, layout, self.assembler.weight, lumped=definition.lumped)
         body = Body.of(self.assembler, components, layout.free)
         self.space = Space(layout, definition.options, self.masses.rows, grids, body)
         self._require_volume()
