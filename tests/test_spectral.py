@@ -1,5 +1,6 @@
 """Spectral elements, the fast solve on a box, and the preconditioners of large problems."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -83,6 +84,45 @@ def test_a_lumped_hessian_is_the_derivative_of_the_gradient(kind):
         x, v = system.noise(1), system.noise(2)
         change = (system.gradient(x + 1e-5 * v) - system.gradient(x - 1e-5 * v)) / 2e-5
         assert largest(system.hessian(x)(v) - change) < 1e-8 * largest(change)
+
+
+@pytest.mark.parametrize("unit, length", [(1.0, 1.0), (1e-7, 1.0), (1.0, 1e-9)])
+def test_a_lumped_hessian_keeps_terms_that_are_faint_or_local(unit, length):
+    V = bricks((4, 3), 3, 40 * length, (2,))
+    centre, width, kappa = constants(V, 30 * length, 10 * length, 4 * length**2)
+    grain = ufl.exp(-(((ufl.SpatialCoordinate(V.mesh)[0] - centre) / width) ** 2))
+
+    def energy(u):
+        b = unit * u[1]
+        return (double_well(u[0]) + kappa * stiff(b) + length**2 * grain * b.dx(0) * b.dx(1)) * dx
+
+    system = imf.Problem(V, energy, lumped=True).system
+    v = system.space.fields.only(1, system.noise(2))
+    assert largest(system.hessian(0 * v)(v) - system.gradient(v)) < 1e-12 * largest(
+        system.gradient(v)
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lumped_pattern_holds_any_terms_on_turned_cells(seed):
+    rng = np.random.default_rng(seed)
+    V = bricks((3, 2), 2, 1.0, (2, 2)) if seed % 2 else rectangle((4, 3), 1, shape=(2, 2))
+    x = V.mesh.geometry.x
+    x[:, :2] = x[:, :2] @ np.linalg.matrix_power([[0.8, 0.6], [-0.6, 0.8]], seed // 2)
+
+    def energy(u):
+        parts = [grad(u)[i] for i in np.ndindex(2, 2, 2)] + [u[i] for i in np.ndindex(2, 2)]
+        pairs = rng.choice(len(parts), (3, 2))
+        slopes = ufl.as_matrix([[parts[i], parts[j]] for i, j in pairs[:2]])
+        mixed = (
+            ufl.det(ufl.Identity(2) + slopes) + ufl.max_value(*(parts[i] for i in pairs[2])) ** 2
+        )
+        return (double_well(u[0, 0]) + mixed) * dx
+
+    system = imf.Problem(V, energy, lumped=True).system
+    x, v = system.noise(1), system.noise(2)
+    change = (system.gradient(x + 1e-6 * v) - system.gradient(x - 1e-6 * v)) / 2e-6
+    assert largest(system.hessian(x)(v) - change) < 1e-8 * largest(change)
 
 
 def test_lumping_on_triangles_needs_degree_one():
@@ -203,6 +243,21 @@ def test_what_is_no_box():
     V.mesh.geometry.x[:, 0] += 0.1 * V.mesh.geometry.x[:, 1]
     with pytest.raises(imf.InputError, match="nodes are a grid"):
         imf.Problem(V, lane_emden, petsc_options=FAST)
+
+
+@pytest.mark.parametrize("flaw", ["hole", "slit"])
+def test_a_grid_of_nodes_need_not_be_a_box(flaw):
+    """The slit doubles one node, and the node in the middle is left out."""
+    points = np.array([(i, j) for j in range(3) for i in range(3)] + [(1, 0)], float)
+    cells = {
+        "hole": [(0, 1, 3), (1, 4, 3), (1, 2, 4), (2, 5, 4), (3, 7, 6), (4, 5, 7), (5, 8, 7)],
+        "slit": [(0, 1, 3), (1, 7, 3), (3, 7, 6), (9, 2, 5), (9, 5, 7), (5, 8, 7)],
+    }[flaw]
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    own = slice(None if COMM.rank == 0 else 0)
+    domain = mesh.create_mesh(COMM, np.array(cells)[own], ufl.Mesh(element), points[own])
+    with pytest.raises(imf.InputError, match="no hole"):
+        imf.Problem(fem.functionspace(domain, ("Lagrange", 1)), lane_emden, petsc_options=FAST)
 
 
 def test_the_cost_of_a_factorisation_depends_on_the_shape():

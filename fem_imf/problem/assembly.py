@@ -19,13 +19,13 @@ from fem_imf.errors import InputError
 from fem_imf.parallel import Array, peak, refuse_if, total
 from fem_imf.problem.forms import (
     Unknown,
-    branches,
     by_values_and_slopes,
     compile_form,
     holds,
     is_ruled_alike,
     with_rule,
 )
+from fem_imf.problem.stencil import generic_forms
 
 type _Factors = tuple[Array, Array | None]
 _ROUND_OFF = 1e-13
@@ -105,11 +105,9 @@ class Assembler:
     def thin_out(self, phi: Unknown, functionals: list["Functional"]) -> None:
         """Where the rule's points are the nodes, keep only the entries that these can fill.
 
-        Those are found with random coefficients, since any Constant may be zero for now. No sample
-        is sure to take every branch, so a form that has any keeps the whole pattern.
+        Those are found with random coefficients in place of the user's, which may be zero or tiny
+        in part of the mesh, or for now.
         """
-        if any(branches(form) for part in functionals for form in part.coupling_forms):
-            return
         pattern, labels, count = self.pattern, phi.components.labels, phi.components.count
         nodes = np.empty(self.size, np.int32)
         nodes[phi.components.families[0].table] = np.arange(self.size // count)[:, None]
@@ -118,10 +116,12 @@ class Assembler:
         mass, stiffness = self.mass, self.stiffness
         if not isinstance(self.dynamic, slice):
             mass, stiffness = self.values(self._mass_form), self.values(self._stiffness_form)
-        slopes = [form for part in functionals for form in part.couplings if form is not None]
-        for values in chain([stiffness], map(self._generic_values, slopes)):
-            sizes, tops = np.where(np.isfinite(values), abs(values), np.inf), np.zeros(count**2)
-            np.maximum.at(tops, blocks, np.where(apart & (sizes < np.inf), sizes, 0.0))
+        forms = (form for part in functionals for form in part.coupling_forms)
+        factor = phi[(0,) * len(phi.ufl_shape)] if phi.ufl_shape else phi
+        generic = generic_forms(forms, self.test, self.trial, factor)
+        for values in chain([stiffness], map(self._generic_values, generic)):
+            sizes, tops = abs(values), np.zeros(count**2)
+            np.maximum.at(tops, blocks, sizes * apart)
             needed = needed | (sizes > _ROUND_OFF * tops[blocks])
         kept = np.flatnonzero(self._kept) if self._kept.dtype == bool else self._kept
         self._kept = kept[needed]
@@ -133,12 +133,11 @@ class Assembler:
         self.nodal, self.at_nodes = True, np.flatnonzero(~apart[needed])
 
     def _generic_values(self, form: Any) -> Array:
-        rng, self._matrix.data[:] = np.random.default_rng(0), 0.0
-        constants = rng.uniform(0.3, 0.6, fem.pack_constants(form).shape)
+        form, rng, self._matrix.data[:] = self.compile(form), np.random.default_rng(0), 0.0
         coefficients = {
-            key: rng.uniform(0.3, 0.4, a.shape) for key, a in fem.pack_coefficients(form).items()
+            key: rng.uniform(1, 2, a.shape) for key, a in fem.pack_coefficients(form).items()
         }
-        fem.assemble_matrix(self._matrix, form, constants=constants, coeffs=coefficients)
+        fem.assemble_matrix(self._matrix, form, coeffs=coefficients)
         return self._matrix.data[self._kept]
 
     def all_values(self, form: Any) -> Array:
@@ -246,9 +245,9 @@ class Functional:
         return [expand_derivatives(form) for form in forms]
 
     @cached_property
-    def couplings(self) -> list[Any]:
-        """Those, compiled."""
-        return [self._assembler.compile(form) for form in self.coupling_forms]
+    def _coupling(self) -> Any:
+        """The first of those, compiled."""
+        return self._assembler.compile(self.coupling_forms[0]) if self.coupling_forms else None
 
     @cached_property
     def _local_forms(self) -> list[Any]:
@@ -263,8 +262,8 @@ class Functional:
         return [self._assembler.compile(ufl.derivative(first, phi, one)) for one in tensors]
 
     def _of_slopes(self) -> Array:
-        """The values of the first of the `couplings`. They are kept if it does not hold φ."""
-        assembler, phi, form = self._assembler, self._phi, next(iter(self.couplings), None)
+        """The values of `_coupling`. They are kept if it does not hold φ."""
+        assembler, phi, form = self._assembler, self._phi, self._coupling
         if not is_ruled_alike(self.form):
             raise InputError(_TOO_WIDE)
         if form is None:

@@ -212,12 +212,6 @@ def is_ruled_alike(form: Any) -> bool:
     return not any(own) and not form.integrals_by_type("interior_facet")
 
 
-def branches(form: Any) -> bool:
-    """Whether a form holds a choice between two expressions."""
-    kinds = ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Abs
-    return any(isinstance(node, kinds) for node in nodes(form))
-
-
 def by_values_and_slopes(form: Any, phi: Unknown) -> Any:
     """A form with the field's gradient taken from its twin, so that each can be varied alone."""
     form = expand_derivatives(form)
