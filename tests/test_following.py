@@ -253,3 +253,15 @@ def test_a_component_that_is_only_round_off():
 
     flow = imf.find_minimum(imf.Problem(W, energy, bcs=bcs, metric=MULTIPLIER), ((0, 0), 0))
     assert flow.energy == pytest.approx(1 / 6, rel=1e-12) and flow.cycles < 6
+
+
+def test_a_uniform_stress_on_a_periodic_body_is_no_net_force():
+    W = mixed(rectangle((5, 4)).mesh, 1, (2, (2,)))
+
+    def energy(q):
+        phi, u = ufl.split(q)
+        strain = sym(grad(u)) - 0.3 * phi * ufl.Identity(2)
+        return (double_well(phi, 0.2) + inner(strain, strain) / 2 - 0.7 * div(u)) * dx
+
+    problem = imf.Problem(W, energy, metric=INSTANT, periodic=[(1, 0), (0, 1)])
+    assert imf.analyze(problem, 0.0).eigenvalues[0] == pytest.approx(2 * 0.3**2 - 1, rel=1e-6)

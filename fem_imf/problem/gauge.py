@@ -59,9 +59,7 @@ class Gauge:
         group.pins = self._pins(np.vstack([self._shifts, turns]))
         group.released = np.isin(np.arange(len(group.pins)), taken)
         self._loose = self._shifts[~shares.any(axis=1)]
-        self._require_balance(
-            np.vstack([self._loose, turns]), group.numbering.restrict(forces), local
-        )
+        self._require_balance(np.vstack([self._loose, turns]), forces, local)
 
     def _block(self, rows: list[Array]) -> Array:
         return np.reshape(rows, (len(rows), self._group.numbering.size))
@@ -157,9 +155,11 @@ class Gauge:
             pins.append(pin)
         return self._block(pins)
 
-    def _require_balance(self, motions: Array, forces: Array, local: Array) -> None:
+    def _require_balance(self, motions: Array, shares: Array, local: Array) -> None:
         system, coupling, group = self._system, self._coupling, self._group
-        terms = abs(forces) + 1e-4 * coupling.magnitude(abs(local))
+        forces = group.numbering.restrict(shares)
+        # The forces of a uniform stress show only before periodic sides are joined.
+        terms = group.numbering.restrict(abs(shares)) + 1e-4 * coupling.magnitude(abs(local))
         for motion in motions:
             net, size = dot(system.comm, motion, forces), dot(system.comm, abs(motion), terms)
             felt = False
