@@ -87,6 +87,11 @@ class Layout:
         """The eigenvalue of -Δ for half a wave across the domain."""
         return (np.pi / self.length) ** 2
 
+    @cached_property
+    def volume(self) -> float:
+        """The measure of the domain."""
+        return float(self.fields.sums(self.row_sums(self.mass))[0])
+
     def by_entry(self, values: Array, side: str = "rows") -> Array:
         """One value for each field, in a shape that multiplies local matrix values."""
         if self.fields.count == 1:
@@ -262,10 +267,10 @@ class Space:
         """The sum of each row of M."""
         return self.layout.free.restrict(self.layout.row_sums(self.layout.mass))
 
-    @cached_property
+    @property
     def volume(self) -> float:
         """The measure of the domain."""
-        return float(self.layout.fields.sums(self.layout.row_sums(self.layout.mass))[0])
+        return self.layout.volume
 
     @cached_property
     def finest_wave(self) -> float:

@@ -46,8 +46,7 @@ class Grids:
         families, layout = self._components.families, self._layout
         if not self._plain or len(families) > 1:
             return None
-        volume = layout.fields.sums(layout.row_sums(layout.mass))[0] / self._weight
-        if volume < (1 - _SAME) * np.prod(families[0].geometry.extent):
+        if layout.volume / self._weight < (1 - _SAME) * np.prod(families[0].geometry.extent):
             return None
         # The K of simplices is close to that of lumped boxes, and at degree 1 the same.
         lumped = self._lumped or families[0].space.mesh.ufl_cell().is_simplex
