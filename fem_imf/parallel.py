@@ -20,16 +20,23 @@ _LASTING: list[Comm] = []
 
 
 def lasting(comm: Comm) -> Comm:
-    """A communicator over the same ranks that outlives any mesh. Collective.
+    """Our own communicator over the same ranks, which outlives any mesh. Collective.
 
-    PETSc frees a dropped object only when its communicator is next cleaned up. With each mesh's
-    own communicator, the objects of a finished problem would stay for ever.
+    Nothing is sent over another's communicator, for two reasons. mpi4py's lower-case calls attach
+    a Python callback to it, which freezes the interpreter if it is freed while an exception is
+    pending. And PETSc frees a dropped object only when its communicator is next cleaned up, so
+    the objects of a finished problem would stay for ever.
     """
     for kept in _LASTING:
         if MPI.Comm.Compare(kept, comm) in (MPI.IDENT, MPI.CONGRUENT):
             return kept
     _LASTING.append(comm.Dup())
     return _LASTING[-1]
+
+
+def comm_of(mesh: Any) -> Comm:
+    """The `lasting` communicator of a mesh's ranks. Collective."""
+    return lasting(mesh.comm)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import itertools
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -63,6 +64,35 @@ def test_runs_share_a_cache_in_which_one_was_killed(tmp_path):
     for run in [start(), start()]:
         assert float(run.communicate(timeout=60)[0]) == pytest.approx(1)
     assert len(list(tmp_path.rglob("*.so"))) == 1
+
+
+TYPO = """
+import sys
+import fem_imf as imf
+from cases import ROOT, allen_cahn
+def used():
+    problem = allen_cahn(1.0, 2.0, cells=6)
+    state = imf.refine(problem, imf.find_saddle(problem, 0.3, verbose=False), verbose=False).result
+    imf.save(state, f"{sys.argv[1]}/a.h5")
+    imf.export(state, f"{sys.argv[1]}/a.pvd")
+    imf.plot(state, f"{sys.argv[1]}/a.png")
+    return problem
+for make in used, lambda: imf.read_mesh(ROOT / "meshes/disk.msh"):
+    try:
+        imf.find_saddle(make(), typo)
+    except NameError:
+        print("caught", flush=True)
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_mesh_may_be_freed_while_an_exception_is_pending(tmp_path, ranks):
+    env = os.environ | {"PYTHONPATH": os.path.dirname(__file__)}
+    mpirun = shutil.which("mpirun", path=f"{os.path.dirname(sys.executable)}:{env['PATH']}")
+    command = ["timeout", "-k", "5", "120", mpirun, "-n", str(ranks), sys.executable, "-c", TYPO]
+    run = subprocess.run([*command, tmp_path], env=env, capture_output=True, text=True)
+    assert (run.returncode, run.stdout.count("caught")) == (0, 2 * ranks), run.stderr
 
 
 @contextmanager

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, refuse_if, together
+from fem_imf.parallel import Array, comm_of, refuse_if, together
 
 
 def dirichlet_condition(V: Any, value: Any, entities: dict[int, Array]) -> Any:
@@ -16,7 +16,7 @@ def dirichlet_condition(V: Any, value: Any, entities: dict[int, Array]) -> Any:
 
     `V` may be a subspace. A `Constant` or a `Function` is kept by reference.
     """
-    comm, shape = V.mesh.comm, tuple(V.value_shape)
+    comm, shape = comm_of(V.mesh), tuple(V.value_shape)
     is_subspace = len(V.component()) > 0
     if isinstance(value, fem.Constant):
         _check_constant(V, value)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_imf.meshfiles.raw import NO_TAG, distinct_rows
 from fem_imf.meshfiles.tidy import Membership
-from fem_imf.parallel import Array
+from fem_imf.parallel import Array, comm_of
 
 
 class Groups:
@@ -44,7 +44,7 @@ class Groups:
 
         def anywhere(regions: Array) -> set[int]:
             own = np.unique(self._members[np.unique(regions)]).tolist()
-            return set().union(*mesh.comm.allgather(own)) - {NO_TAG}
+            return set().union(*comm_of(mesh).allgather(own)) - {NO_TAG}
 
         self.present = anywhere(local)
         self.on_boundary: set[int] = set()

@@ -19,7 +19,7 @@ from fem_imf.meshfiles.formats import parse
 from fem_imf.meshfiles.groups import Groups
 from fem_imf.meshfiles.saved import Labels, remember
 from fem_imf.meshfiles.tidy import Outline, tidy
-from fem_imf.parallel import Array, Comm, together
+from fem_imf.parallel import Array, Comm, lasting, together
 
 
 def read_mesh(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> MeshData:
@@ -42,6 +42,7 @@ def read_mesh(path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD) -> Mesh
     """
     if not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm must be an MPI communicator, such as MPI.COMM_WORLD, not {comm!r}.")
+    comm = lasting(comm)
     with deferring(comm):
         return _read(path, comm)
 

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import la
 from scipy.spatial import KDTree
 
-from fem_imf.parallel import Array
+from fem_imf.parallel import Array, comm_of
 
 #: How far a node may have moved, as a fraction of the size of the cells around it.
 SLACK = 1e-6
@@ -23,7 +23,7 @@ class Nodes:
 
     def __init__(self, V: Any) -> None:
         mesh, self._map = V.mesh, V.dofmap.index_map
-        self._comm, gdim, owned = mesh.comm, mesh.geometry.dim, self._map.size_local
+        self._comm, gdim, owned = comm_of(mesh), mesh.geometry.dim, self._map.size_local
         count = mesh.topology.index_map(mesh.topology.dim).size_local
         self._cells = V.dofmap.list[:count]
         corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:count], :gdim]

@@ -14,7 +14,7 @@ from fem_imf.interrupts import deferring
 from fem_imf.output.files import FileName, as_path
 from fem_imf.output.sampling import as_field, as_fields, nodal_values
 from fem_imf.output.staging import write_bp, write_pvd
-from fem_imf.parallel import Array, Comm, together
+from fem_imf.parallel import Array, Comm, comm_of, together
 from fem_imf.problem.components import subfields
 from fem_imf.results import Branch, Landscape, Refinement, State, Transition
 
@@ -41,16 +41,16 @@ def export(result: Any, path: FileName) -> Path:
     mesh = fields[0].function_space.mesh
     if any(field.function_space.mesh is not mesh for field in fields):
         raise InputError("The fields are on different meshes. Export each mesh to its own file.")
-    with deferring(mesh.comm):
-        path, copies = _checked(mesh.comm, path), _Copies(mesh, fields)
+    with deferring(comm_of(mesh)):
+        path, copies = _checked(comm_of(mesh), path), _Copies(mesh, fields)
 
         def filled() -> Iterator[tuple[float, list[Any]]]:
             return ((time, copies.of(frame)) for time, frame in frames)
 
         if path.suffix == ".pvd":
-            write_pvd(mesh.comm, path, filled)
+            write_pvd(comm_of(mesh), path, filled)
         else:
-            write_bp(mesh.comm, path, filled, len(frames))
+            write_bp(comm_of(mesh), path, filled, len(frames))
     return path
 
 

@@ -8,7 +8,7 @@ from fem_imf.errors import InputError
 from fem_imf.output.files import FileName, as_path, replacing
 from fem_imf.output.sampling import as_field, as_fields
 from fem_imf.output.scenes import Scene, scene_of
-from fem_imf.parallel import together
+from fem_imf.parallel import comm_of, together
 from fem_imf.problem.components import subfields
 from fem_imf.results import Branch, Landscape, Refinement, State, Transition
 
@@ -33,7 +33,7 @@ def plot(result: Any, path: FileName | None = None) -> "Figure | None":
     """
     fields = _fields(result)
     meshes = [field.function_space.mesh for field in fields.values()]
-    comm, figure = meshes[0].comm, None
+    comm, figure = comm_of(meshes[0]), None
     if len({mesh.geometry.dim == 1 for mesh in meshes}) > 1:
         raise InputError(
             "Fields on an interval cannot share a picture with others. Plot each kind."

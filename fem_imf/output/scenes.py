@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_imf.output.raster import Camera, bounds, normals
 from fem_imf.output.sampling import Sample, boundary, sample, section
-from fem_imf.parallel import Array, Comm, peak, total
+from fem_imf.parallel import Array, Comm, comm_of, peak, total
 
 VALUE, MAGNITUDE, ORDER, LAST = "", "magnitude", "order", "last component"
 
@@ -109,7 +109,7 @@ class _View:
 
     def __init__(self, function: Any, pixels: int) -> None:
         V = function.function_space
-        self.mesh, self.comm, self.pixels = V.mesh, V.mesh.comm, pixels
+        self.mesh, self.comm, self.pixels = V.mesh, comm_of(V.mesh), pixels
         self.shape, self.sample = tuple(V.value_shape), sample(function)
         values = self.sample.values
         self.quantity = VALUE if values.shape[1] == 1 else MAGNITUDE

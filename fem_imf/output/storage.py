@@ -16,7 +16,7 @@ from fem_imf.output.files import FileName, as_path
 from fem_imf.output.nodes import Nodes
 from fem_imf.output.provenance import differences
 from fem_imf.output.records import decode, encode
-from fem_imf.parallel import Array, Comm, refuse_if, together
+from fem_imf.parallel import Array, Comm, comm_of, refuse_if, together
 from fem_imf.problem.components import Components, Family
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.problem.system import System
@@ -33,7 +33,7 @@ def save(result: Result, path: FileName) -> None:
         path: The file. Missing folders are made. An old file is replaced only by a complete one.
     """
     V = _states(result)[0].phi.function_space
-    comm, components = V.mesh.comm, Components(V)
+    comm, components = comm_of(V.mesh), Components(V)
     fields: dict[int, tuple[int, Any]] = {}
     with together(comm):
         path, record = as_path(path), encode(result, fields)

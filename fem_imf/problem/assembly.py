@@ -16,7 +16,7 @@ from fem_imf.algebra.operator import Block, Operator
 from fem_imf.algebra.space import Layout, Space
 from fem_imf.algebra.sparse import Pattern
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, peak, refuse_if, total
+from fem_imf.parallel import Array, comm_of, peak, refuse_if, total
 from fem_imf.problem.forms import (
     Unknown,
     by_values_and_slopes,
@@ -68,6 +68,7 @@ class Assembler:
         walls: Array | None,
     ) -> None:
         self.V, self.rule, self.weight, self._walls = V, rule, weight, walls
+        self.comm = comm_of(V.mesh)
         self.test, self.trial = v, u = ufl.TestFunction(V), ufl.TrialFunction(V)
         block = V.dofmap.index_map_bs
         self.size = block * (V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts)
@@ -97,7 +98,7 @@ class Assembler:
     def _take(self, pattern: Pattern, mass: Array, stiffness: Array) -> None:
         self.pattern, moving = pattern, self._moving
         self.dynamic: Array | slice = slice(None)
-        if not self.V.mesh.comm.allreduce(bool(moving.all()), MPI.LAND):
+        if not self.comm.allreduce(bool(moving.all()), MPI.LAND):
             self.dynamic = np.flatnonzero(moving[pattern.rows] & moving[pattern.columns])
         self.weights = pattern.row_sums(mass, moving)
         self.mass, self.stiffness = mass[self.dynamic], stiffness[self.dynamic]
@@ -144,7 +145,7 @@ class Assembler:
         """The `values` of a form that must lose nothing on a pattern that was thinned out."""
         values = self.values(form)
         lost = self.nodal and abs(self._matrix.data).sum() > (1 + 1e-9) * abs(values).sum()
-        refuse_if(self.V.mesh.comm, lost, _TOO_WIDE)
+        refuse_if(self.comm, lost, _TOO_WIDE)
         return values
 
     def weight_has_changed(self) -> bool:
@@ -152,7 +153,7 @@ class Assembler:
         if not isinstance(self.weight, ufl.core.expr.Expr):
             return False
         change = self.values(self._mass_form)[self.dynamic] - self.mass
-        return peak(self.V.mesh.comm, change) > _ROUND_OFF * peak(self.V.mesh.comm, self.mass)
+        return peak(self.comm, change) > _ROUND_OFF * peak(self.comm, self.mass)
 
     def compile(self, form: Any) -> Any:
         """Compile with the shared rule; None if the form is identically zero."""
@@ -160,7 +161,7 @@ class Assembler:
 
     def scalar(self, form: Any) -> float:
         """The value of a functional, summed over the ranks."""
-        return 0.0 if form is None else float(total(self.V.mesh.comm, fem.assemble_scalar(form)))
+        return 0.0 if form is None else float(total(self.comm, fem.assemble_scalar(form)))
 
     def vector(self, form: Any) -> Array:
         """This rank's share of a linear form."""
@@ -302,7 +303,7 @@ class Functional:
         kept = self._constant.get((row, column))
         if kept is not None and np.array_equal(kept[0], constants):
             return kept[1]
-        comm, whole = self._comm, self._assembler.all_values(form)
+        comm, whole = self._assembler.comm, self._assembler.all_values(form)
         values = whole[self._assembler.dynamic]
         refuse_if(
             comm,
@@ -316,7 +317,3 @@ class Functional:
         if not form.ufcx_form.num_coefficients:  # linear parts are assembled once
             self._constant[row, column] = constants, block
         return block
-
-    @cached_property
-    def _comm(self) -> Any:
-        return self._assembler.V.mesh.comm

@@ -29,7 +29,11 @@ if jit.get_options()["cffi_extra_compile_args"] == ["-O2", "-g0"]:  # the user h
 
 def compiled_form(comm: Comm, form: Any) -> Any:
     """`fem.form`. Collective."""
-    return _guarded(comm, form.signature()[:2], lambda options: fem.form(form, jit_options=options))
+    return _guarded(
+        comm,
+        form.signature()[:2],
+        lambda given: fem.form(form, jit_options=given, jit_comm=comm),
+    )
 
 
 def compiled_expression(comm: Comm, expression: Any, points: Array) -> Any:

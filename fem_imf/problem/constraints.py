@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from fem_imf.algebra.fields import Fields
 from fem_imf.algebra.sparse import Numbering, Pattern
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, lasting, refuse_if
+from fem_imf.parallel import Array, comm_of, refuse_if
 from fem_imf.problem.components import Components, Family
 from fem_imf.problem.periodic import identify, is_translation, periodic_maps
 
@@ -57,7 +57,7 @@ class Constraints:
     def __init__(
         self, V: Any, components: Components, moving: Array, bcs: Any, periodic: Any
     ) -> None:
-        self._comm = comm = lasting(V.mesh.comm)
+        self._comm = comm = comm_of(V.mesh)
         self.bcs, self._components = _checked(V, bcs), components
         index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned, geometry = block * index_map.size_local, components.families[0].geometry

@@ -26,7 +26,7 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, refuse_if, together
+from fem_imf.parallel import Array, comm_of, refuse_if, together
 from fem_imf.problem.compiler import compiled_form
 from fem_imf.problem.components import Components
 from fem_imf.problem.energy import Energy, parts_of
@@ -104,7 +104,7 @@ def mixed_form(energy: Energy, phi: Unknown, name: str) -> Any:
     example = "such as lambda phi: (inner(grad(phi), grad(phi)) / 2 + phi**4) * dx"
     if isinstance(energy, ufl.Form | ufl.core.expr.Expr) or not callable(energy):
         raise InputError(f"{name} must be a function from the field to a form, {example}.")
-    with together(mesh.comm):
+    with together(comm_of(mesh)):
         try:
             form = energy(phi)
         except InputError:
@@ -130,7 +130,7 @@ def mixed_form(energy: Energy, phi: Unknown, name: str) -> Any:
         topology.create_connectivity(topology.dim - 1, topology.dim)
         lacking = len(topology.interprocess_facets()) > 0
         lacking &= topology.index_map(topology.dim).num_ghosts == 0
-        refuse_if(mesh.comm, lacking, "dS needs a mesh with ghost_mode=GhostMode.shared_facet.")
+        refuse_if(comm_of(mesh), lacking, "dS needs a mesh with ghost_mode=GhostMode.shared_facet.")
     return form
 
 
@@ -261,7 +261,7 @@ def compile_form(mesh: Any, form: Any, walls: Array | None) -> Any:
     form = map_integrand_dags(_ForCompiler(), form)
     form = on_subdomains(mesh, form, walls)
     try:
-        return compiled_form(mesh.comm, form)
+        return compiled_form(comm_of(mesh), form)
     except Exception as error:
         raise InputError(
             f"A form could not be compiled: {error}. Check that the energy is valid UFL, and that "

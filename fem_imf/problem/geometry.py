@@ -10,7 +10,7 @@ import basix
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from fem_imf.parallel import Array, total
+from fem_imf.parallel import Array, comm_of, total
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Geometry:
     """
 
     def __init__(self, V: Any) -> None:
-        self._V, self.comm = V, V.mesh.comm
+        self._V, self.comm = V, comm_of(V.mesh)
         self.tdim, self.gdim = V.mesh.topology.dim, V.mesh.geometry.dim
         self.points = V.tabulate_dof_coordinates()[:, : self.gdim]
         self.cells = V.dofmap.list[: V.mesh.topology.index_map(self.tdim).size_local]

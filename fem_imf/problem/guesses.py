@@ -10,7 +10,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.algebra.operator import Operator
 from fem_imf.errors import InputError, UndefinedHessian
-from fem_imf.parallel import Array, refuse_if, together
+from fem_imf.parallel import Array, comm_of, refuse_if, together
 from fem_imf.problem.compiler import compiled_expression
 from fem_imf.problem.components import Part
 from fem_imf.problem.dynamics import MULTIPLIER
@@ -167,7 +167,7 @@ def at_nodes(expression: Any, space: Any) -> Array:
     mesh, cells, index_map = space.mesh, space.dofmap.list, space.dofmap.index_map
     if not ufl.domain.extract_domains(expression):
         expression = fem.Constant(mesh, 1.0) * expression
-    compiled = compiled_expression(mesh.comm, expression, space.element.interpolation_points)
+    compiled = compiled_expression(comm_of(mesh), expression, space.element.interpolation_points)
     values = np.empty((index_map.size_local + index_map.num_ghosts, compiled.value_size))
     found = compiled.eval(mesh, np.arange(len(cells), dtype=np.int32))
     values[cells] = found.reshape(*cells.shape, compiled.value_size)

@@ -17,7 +17,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import CellNormal, FacetNormal, Grad, SpatialCoordinate
 
 from fem_imf.algebra.solvers import EPSILON
-from fem_imf.parallel import Array, dot, peak, total
+from fem_imf.parallel import Array, comm_of, dot, peak, total
 from fem_imf.problem.assembly import Functional
 from fem_imf.problem.compiler import compiled_expression
 from fem_imf.problem.components import Family
@@ -292,14 +292,15 @@ class _Data:
 
         def at_nodes(expression: Any) -> Array:
             points = space.element.interpolation_points
-            compiled = compiled_expression(mesh.comm, expression, points)
+            compiled = compiled_expression(comm_of(mesh), expression, points)
             values = compiled.eval(mesh, np.arange(len(cells), dtype=np.int32))
             return values.reshape(
                 -1, compiled.value_size // self._geometry.gdim, self._geometry.gdim
             )
 
         if any(
-            peak(mesh.comm, np.ptp(self._rounded(c), axis=1)) for c in by_cell.transpose(2, 0, 1)
+            peak(comm_of(mesh), np.ptp(self._rounded(c), axis=1))
+            for c in by_cell.transpose(2, 0, 1)
         ):
             points, slopes = at_nodes(SpatialCoordinate(mesh))[:, 0], at_nodes(ufl.grad(function))
             for k in range(slopes.shape[1]):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import geometry as search
 
-from fem_imf.parallel import Array, ask_nearby, total
+from fem_imf.parallel import Array, ask_nearby, comm_of, total
 
 #: Maps local cells, and a place in or near each, to a row of numbers for each.
 type Answer = Callable[[Array, Array], Array]
@@ -43,7 +43,7 @@ class Cells:
 
     def ask(self, points: Array, answer: Answer, width: int) -> Array:
         """The answer for a point in each cell, or zeros where there is no cell. Collective."""
-        comm, rows = self.mesh.comm, np.zeros((len(points), width))
+        comm, rows = comm_of(self.mesh), np.zeros((len(points), width))
         asked = [np.flatnonzero(self.ranks == rank) for rank in range(comm.size)]
         received = comm.alltoall([(self.numbers[which], points[which]) for which in asked])
         answers = [answer(cells, at) if len(cells) else rows[:0] for cells, at in received]
@@ -75,7 +75,7 @@ class Locator:
         cells = np.arange(mesh.topology.index_map(self._tdim).size_local, dtype=np.int32)
         self._sizes = np.ptp(corners(mesh)[cells], axis=1).max(axis=1)
         #: The size of the largest cell.
-        self.largest = float(total(mesh.comm, self._sizes.max(initial=0.0), MPI.MAX))
+        self.largest = float(total(comm_of(mesh), self._sizes.max(initial=0.0), MPI.MAX))
         # DOLFINx's distances have absolute tolerances. Scaling by a power of two is undone exactly.
         self._zoom = 2.0 ** -np.round(np.log2(self.largest))
         with self._zoomed():
@@ -111,7 +111,7 @@ class Locator:
 
     def __call__(self, points: Array, reach: float) -> Cells:
         """The nearest cell to each point, if there is one within `reach`."""
-        mesh, comm = self.mesh, self.mesh.comm
+        mesh, comm = self.mesh, comm_of(self.mesh)
 
         def answer(asked: Array) -> tuple[Array, Array]:
             if not self._trees:
@@ -140,7 +140,7 @@ def ancestors(coarse: Any, fine: Any) -> Cells:
         count = len(middles)
         return Cells(
             coarse,
-            np.full(count, coarse.comm.rank),
+            np.full(count, comm_of(coarse).rank),
             np.arange(count, dtype=np.int32),
             *np.zeros((2, count)),
         )

@@ -15,6 +15,7 @@ from fem_imf.algebra.options import Options
 from fem_imf.errors import InputError
 from fem_imf.interrupts import deferring
 from fem_imf.meshfiles.saved import remember_tags
+from fem_imf.parallel import comm_of
 from fem_imf.problem.components import check_space
 from fem_imf.problem.definition import Definition
 from fem_imf.problem.dynamics import L2
@@ -92,7 +93,7 @@ class Problem:
 
     def _lay_on_mesh(self) -> None:
         """Make `system` and `symmetries`, which are internal: the other layers work on them."""
-        with deferring(self.V.mesh.comm), _one_thread():
+        with deferring(comm_of(self.V.mesh)), _one_thread():
             system = System(self.V, self.definition)
             self.system, self.symmetries = system, Symmetries(system, self.definition.generators)
         for tags in system.total.form.subdomain_data().get(self.V.mesh.ufl_domain(), {}).values():

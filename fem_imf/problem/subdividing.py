@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from fem_imf.parallel import Array, Comm, total
+from fem_imf.parallel import Array, Comm, comm_of, total
 from fem_imf.problem.components import Components
 from fem_imf.problem.constraints import Constraints
 from fem_imf.problem.locating import corners
@@ -51,7 +51,7 @@ def subdivided(mesh: Any, cells: Array, periodic: Any) -> Any:
     marked[cells] = True
     if len(periodic) and tdim > 1:
         marked = _on_both_sides(mesh, marked, periodic)
-    links = mesh.comm.allreduce(_most_cells_on_a_facet(mesh), MPI.MAX)
+    links = comm_of(mesh).allreduce(_most_cells_on_a_facet(mesh), MPI.MAX)
     partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, max(links, 2))
     chosen = np.unique(edges[marked]).astype(np.int32)
     return dmesh.refine(mesh, chosen, partitioner, dmesh.RefinementOption.none)[0]
@@ -88,5 +88,5 @@ def _on_both_sides(mesh: Any, marked: Array, periodic: Any) -> Array:
         flags[
             nodes[:, faces][longest & (flags[nodes[:, faces]] > 0).any(axis=2, keepdims=True)]
         ] = 1.0
-        if not mesh.comm.allreduce(bool(np.any(flags != before)), MPI.LOR):
+        if not comm_of(mesh).allreduce(bool(np.any(flags != before)), MPI.LOR):
             return flags[nodes] > 0

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from fem_imf.errors import InputError, warn
-from fem_imf.parallel import Array, refuse_if
+from fem_imf.parallel import Array, comm_of, refuse_if
 
 _CODIMENSION = {"cell": 0, "exterior_facet": 1, "interior_facet": 1}
 
@@ -53,7 +53,7 @@ def _listed(data: Any, tag: Any) -> Array:
 def interior_lists(mesh: Any, tags: Any) -> list[tuple[int, Array]]:
     """Each tag's facets inside the mesh, as DOLFINx's list, which says which side is '+'."""
     inside = ~np.isin(tags.indices, _boundary(mesh))
-    numbers = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values[inside]))))
+    numbers = np.unique(np.concatenate(comm_of(mesh).allgather(np.unique(tags.values[inside]))))
     kind = fem.IntegralType.interior_facet
     return [
         (int(number), fem.compute_integration_domains(kind, mesh.topology, tags.find(number)))
@@ -73,12 +73,12 @@ def _check_facets(mesh: Any, integral: Any, tagged: Array, walls: Array | None) 
     outer, wanted = np.isin(tagged, boundary), integral.integral_type() == "exterior_facet"
     if walls is not None and not wanted:
         refuse_if(
-            mesh.comm,
+            comm_of(mesh),
             not np.isin(tagged[outer], walls).all(),
             f"dS({tag}) has facets on a periodic side, which it would leave out. Shift the mesh so "
             "that they lie inside it.",
         )
-    if not mesh.comm.allreduce(int(np.sum(outer == wanted))):
+    if not comm_of(mesh).allreduce(int(np.sum(outer == wanted))):
         measure, other, place = (
             ("ds", "dS", "inside the mesh") if wanted else ("dS", "ds", "on the boundary")
         )
@@ -116,7 +116,7 @@ def on_subdomains(mesh: Any, form: Any, walls: Array | None) -> Any:
         if kind not in _CODIMENSION:
             raise InputError(f"{kind} integrals are not supported. Use dx, ds or dS.")
         covered = None if tag == "everywhere" else entities(mesh, form, integral)[1]
-        if covered is not None and not mesh.comm.allreduce(len(covered)):
+        if covered is not None and not comm_of(mesh).allreduce(len(covered)):
             raise InputError(f"No {kind} has the tag {tag}. Check the tags of its measure.")
         if covered is not None and kind != "cell" and hasattr(_data(form, kind), "indices"):
             _check_facets(mesh, integral, covered, walls)

@@ -20,7 +20,7 @@ from fem_imf.algebra.space import Space
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.interrupts import stop_if_interrupted
-from fem_imf.parallel import Array, dot, lasting, peak, refuse_if
+from fem_imf.parallel import Array, comm_of, dot, peak, refuse_if
 from fem_imf.problem.assembly import Assembler, Functional
 from fem_imf.problem.body import Body
 from fem_imf.problem.components import Components
@@ -46,7 +46,7 @@ class System:
     """
 
     def __init__(self, V: Any, definition: Definition) -> None:
-        self.V, self.comm = V, lasting(V.mesh.comm)
+        self.V, self.comm = V, comm_of(V.mesh)
         PETSc.garbage_cleanup(self.comm)
         self.components = components = Components(V)
         self.dynamics = dynamics = Dynamics.checked(

@@ -8,7 +8,7 @@ from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 
 from fem_imf.errors import InputError
-from fem_imf.parallel import Array, refuse_if
+from fem_imf.parallel import Array, comm_of, refuse_if
 from fem_imf.problem.components import Components, Family, is_lagrange, subfields
 from fem_imf.problem.locating import Cells, Locator, ancestors, corners
 
@@ -42,7 +42,7 @@ def values_at(function: Any, family: Family, name: str, parents: Cells | None = 
         )
         gap = _GAP if mesh.geometry.dim > 1 else 100 * _INWARDS
         refuse_if(
-            mesh.comm,
+            comm_of(mesh),
             np.any((found.ranks < 0) | (found.distances > gap * found.sizes)),
             f"{name} is on a mesh that does not cover this problem's domain. Give a callable of x, "
             "or a Function on a mesh of the same domain.",

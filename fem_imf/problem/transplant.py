@@ -13,7 +13,7 @@ from ufl.corealg.multifunction import MultiFunction
 
 from fem_imf.meshfiles.groups import Groups
 from fem_imf.meshfiles.saved import Labels, labels_of, remember
-from fem_imf.parallel import Array
+from fem_imf.parallel import Array, comm_of
 from fem_imf.problem.boundary import carried_conditions
 from fem_imf.problem.components import Components
 from fem_imf.problem.energy import Energy, SplitEnergy
@@ -125,7 +125,7 @@ class Transplant:
         if self._same or kind != "interior_facet" or tag == "everywhere":
             return False
         lists = self._subdomains(kind, integral.subdomain_data())
-        return lists is not None and not self.mesh.comm.allreduce(
+        return lists is not None and not comm_of(self.mesh).allreduce(
             sum(np.isin(number, tag) for number, _ in lists)
         )
 
