@@ -66,7 +66,7 @@ def floor(quick):
 
 
 def paper(quick):
-    """against the paper's scheme at its best time step, to a residual of 1e-6"""
+    """against the plain scheme at its best time step, to a residual of 1e-6"""
     V = problems.rectangle((32, 28), 2, problems.BOX, "quadrilateral")
     phases = problems.landau_brazovskii(V)
     mixture = problems.between_phases(phases)

@@ -13,6 +13,8 @@ import fem_imf as imf
 COMM = MPI.COMM_WORLD
 MESHES = Path(__file__).parents[1] / "meshes"
 BOX = 16 * np.pi / np.sqrt(3), 8 * np.pi
+SPHERES_PERIOD = 2**1.5 * np.pi
+METHODS = {"splitting": imf.ConvexSplitting(), "accelerated": imf.Accelerated()}
 
 
 def line(cells, degree=2, length=1.0):
@@ -29,6 +31,14 @@ def cube(cells, side=1.0):
         COMM, [[0] * 3, [side] * 3], [cells] * 3, ghost_mode=mesh.GhostMode.none
     )
     return fem.functionspace(domain, ("Lagrange", 1))
+
+
+def block(sides, cells, degree):
+    """A box of quadrilaterals or hexahedra."""
+    if len(sides) == 2:
+        return rectangle(cells, degree, sides, "quadrilateral")
+    domain = mesh.create_box(COMM, [np.zeros(3), np.array(sides)], cells, mesh.CellType.hexahedron)
+    return fem.functionspace(domain, ("Lagrange", degree))
 
 
 def unstructured(name, degree=1):
@@ -53,6 +63,26 @@ def bratu(V):
     return imf.Problem(
         V, lambda u: (inner(grad(u), grad(u)) / 2 - exp(u)) * dx, bcs=zero_on_walls(V)
     )
+
+
+def tilted_well(V):
+    return imf.Problem(
+        V, lambda u: (inner(grad(u), grad(u)) / 2 + (u**2 - 1) ** 2 / 4 - 0.2 * u) * dx
+    )
+
+
+def bubble(x):
+    """For the `tilted_well`: a quarter of a drop of the classical radius, in a corner."""
+    return 0.1 - np.tanh((np.hypot(x[0], x[1]) - 2.4) / np.sqrt(2))
+
+
+def corner_dip(x):
+    return -0.8 * np.exp(-40 * (x[0] ** 2 + x[1] ** 2))
+
+
+def spheres(x):
+    a, b, c = np.cos(x[:3] / 2**0.5)
+    return 0.2 * (a * b + b * c + a * c)
 
 
 def allen_cahn(V, kappa, **settings):

@@ -1,6 +1,6 @@
 """How often fem_imf is right on random problems, by the dense judge in tests/adversary.
 
-python benchmarks/robustness.py FIRST COUNT
+python benchmarks/robustness.py FIRST COUNT [--method NAME]
 """
 
 import argparse
@@ -12,8 +12,9 @@ from mpi4py import MPI
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 from adversary import FAMILIES, trial
+from problems import METHODS
 
-HELD_OUT = 800_000  # seeds from here on are for measuring, never for developing
+HELD_OUT = 1_100_000  # seeds from here on are for measuring, never for developing
 COLUMNS = {
     "problems": lambda o: True,
     "with an answer": lambda o: o.has_answer,
@@ -29,11 +30,11 @@ def say(*words):
         print(*words, flush=True)
 
 
-def survey(first, count):
+def survey(first, count, method="splitting"):
     """Print a line for each problem that was not right, as it comes, and then the table."""
     outcomes = []
     for seed in range(first, first + count):
-        outcomes.append(trial(seed))
+        outcomes.append(trial(seed, method=METHODS[method]))
         if outcomes[-1].verdict != "right":
             say("-", outcomes[-1])
     say("\n| family |", " | ".join(COLUMNS), "|")
@@ -58,4 +59,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("first", type=int, help="the first seed")
     parser.add_argument("count", type=int, help="the number of problems")
+    parser.add_argument("--method", choices=METHODS, default="splitting")
     survey(**vars(parser.parse_args()))

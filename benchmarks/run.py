@@ -13,6 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import adaptive
 import lowest
+import methods
 import peers
 import release
 import robustness
@@ -21,6 +22,8 @@ import spectral
 import ways
 
 BENCHMARKS = {
+    "splitting": methods.splitting,
+    "splitting-million": methods.splitting_at_scale,
     "floor": peers.floor,
     "paper": peers.paper,
     "dimer": peers.dimer,

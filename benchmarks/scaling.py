@@ -45,14 +45,14 @@ def phases_case(cells):
 CASES = {"lane-emden": lane_emden_case, "nucleus": nucleus_case, "phases": phases_case}
 
 
-def measure(case, cells):
+def measure(case, cells, method):
     """Run one case here. The time is that of the search and its index check."""
     problem, guess = CASES[case](4)
     imf.analyze(problem, guess, modes=1)
     problem, guess = CASES[case](cells)
     counter = getattr(ctypes.CDLL(None), "collectives", lambda: 0)
     start, before = time.perf_counter(), counter()
-    saddle = imf.find_saddle(problem, guess, verbose=False)
+    saddle = imf.find_saddle(problem, guess, method=problems.METHODS[method], verbose=False)
     seconds, collectives = time.perf_counter() - start, counter() - before
     peaks = COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
     return {
@@ -68,9 +68,9 @@ def measure(case, cells):
     }
 
 
-def launch(case, cells, ranks=2, environment=None):
+def launch(case, cells, ranks=2, environment=None, method="splitting"):
     """Run one case under mpirun, and print what it measured."""
-    command = ["mpirun", "-n", str(ranks), sys.executable, __file__, case, str(cells)]
+    command = ["mpirun", "-n", str(ranks), sys.executable, __file__, case, str(cells), method]
     output = subprocess.check_output(
         ["timeout", "3600", *command], env=os.environ | (environment or {})
     )
@@ -149,7 +149,7 @@ def refinement(quick):
         ),
         "Cahn–Hilliard": lambda n: (
             problems.cahn_hilliard(problems.rectangle((n, n)), 0.04, 0.68),
-            lambda x: -0.8 * np.exp(-40 * (x[0] ** 2 + x[1] ** 2)),
+            problems.corner_dip,
         ),
         "Landau–Brazovskii": phases,
     }
@@ -171,9 +171,7 @@ def repeat(count):
     sizes = []
     for _ in range(count):
         problem = problems.cahn_hilliard(problems.rectangle((30, 30)), 0.04, 0.68)
-        imf.find_saddle(
-            problem, lambda x: -0.8 * np.exp(-40 * (x[0] ** 2 + x[1] ** 2)), verbose=False
-        )
+        imf.find_saddle(problem, problems.corner_dip, verbose=False)
         sizes.append(
             int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
         )
@@ -187,6 +185,6 @@ if __name__ == "__main__":
     if sys.argv[1] == "repeat":
         repeat(int(sys.argv[2]))
     else:
-        result = measure(sys.argv[1], int(sys.argv[2]))
+        result = measure(sys.argv[1], int(sys.argv[2]), sys.argv[3])
         if COMM.rank == 0:
             print(json.dumps(result))

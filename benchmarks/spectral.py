@@ -2,7 +2,6 @@
 
 import numpy as np
 import problems
-from dolfinx import fem, mesh
 from fourier import Fourier
 from peers import search, timed
 
@@ -17,16 +16,7 @@ def compare(sides, parameters, guess, grid, cells, degree, exact, repeats):
         u = script.saddle(guess)
         return script.energy(u), script.eigenvalues(u, len(sides) + 2)
 
-    create, kind = [(mesh.create_rectangle, "quadrilateral"), (mesh.create_box, "hexahedron")][
-        len(sides) - 2
-    ]
-    domain = create(
-        problems.COMM, [np.zeros(len(sides)), np.array(sides)], cells, mesh.CellType[kind]
-    )
-    V, energy = (
-        fem.functionspace(domain, ("Lagrange", degree)),
-        imf.models.LandauBrazovskii(*parameters),
-    )
+    V, energy = problems.block(sides, cells, degree), imf.models.LandauBrazovskii(*parameters)
 
     def ours():
         settings = {"metric": "H-1", "mean": 0.0, "periodic": np.diag(sides), "lumped": True}
@@ -53,10 +43,5 @@ def paper(quick):
 def spheres(quick):
     """disorder to spheres in a cube of two periods, to 1e-4, over the script at 24³"""
     m = 1 if quick else 2
-
-    def guess(x):
-        a, b, c = np.cos(x[:3] / 2**0.5)
-        return 0.2 * (a * b + b * c + a * c)
-
-    sides, exact = [m * 2**1.5 * np.pi] * 3, m**3 * 0.0586182929
-    compare(sides, (0.03, 0.5), guess, 12 * m, [6 * m] * 3, 3, exact, 1 if quick else 3)
+    sides, exact = [m * problems.SPHERES_PERIOD] * 3, m**3 * 0.0586182929
+    compare(sides, (0.03, 0.5), problems.spheres, 12 * m, [6 * m] * 3, 3, exact, 1 if quick else 3)

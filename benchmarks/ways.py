@@ -2,9 +2,7 @@
 
 import time
 
-import numpy as np
 import problems
-from ufl import dx, grad, inner
 
 import fem_imf as imf
 
@@ -13,13 +11,7 @@ def escape(quick):
     """escape over find_saddle from a good guess, for a bubble in a square"""
     side = 24 if quick else 80
     V = problems.rectangle([side * 5 // 8] * 2, 2, (side, side), "quadrilateral")
-    problem = imf.Problem(
-        V, lambda u: (inner(grad(u), grad(u)) / 2 + (u**2 - 1) ** 2 / 4 - 0.2 * u) * dx
-    )
-
-    def guess(x):  # a quarter of a drop of the classical radius, in a corner
-        return 0.1 - np.tanh((np.hypot(x[0], x[1]) - 2.4) / np.sqrt(2))
-
+    problem, guess = problems.tilted_well(V), problems.bubble
     minimum, times = imf.find_minimum(problem, -0.88, verbose=False), []
     for _ in range(4):
         start = time.perf_counter()

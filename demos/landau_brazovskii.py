@@ -16,8 +16,9 @@ from dolfinx import fem, mesh
 import fem_imf as imf
 
 METHODS = {
-    "accelerated": None,
-    "splitting": imf.ConvexSplitting(dt=10, steps=100),
+    "convex-splitting": imf.ConvexSplitting(),
+    "splitting": imf.ConvexSplitting(dt=10, steps=100),  # the plain scheme
+    "accelerated": imf.Accelerated(),
     "semi-implicit": imf.SemiImplicit(dt=10, steps=20),
     "gentlest-ascent": imf.GentlestAscent(dt=10),
 }
@@ -25,7 +26,7 @@ parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--cells", type=int, default=32, help="cells along each side (default 32)")
 parser.add_argument("--degree", type=int, default=3, help="degree of the elements (default 3)")
 parser.add_argument("--mesh", type=Path, help="a periodic mesh, such as meshes/periodic_box.msh")
-parser.add_argument("--method", choices=METHODS, default="accelerated", help="for the saddle")
+parser.add_argument("--method", choices=METHODS, default="convex-splitting", help="for the saddle")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the files")
 args = parser.parse_args()
 if args.cells < 1 or args.degree < 1:
@@ -63,7 +64,7 @@ say("Lamellae")
 lamellae = imf.find_minimum(problem, lamellar)
 say("Cylinders")
 cylinders = imf.find_minimum(problem, hexagonal)
-say("Transition state")
+say(f"Transition state, by {METHODS[args.method]}")
 guess = fem.Function(V)
 guess.x.array[:] = 0.6 * lamellae.phi.x.array + 0.4 * cylinders.phi.x.array
 saddle = imf.find_saddle(problem, guess, method=METHODS[args.method])

@@ -30,6 +30,8 @@ class GinzburgLandau(SplitEnergy):
     φ² ≤ (2C + 1)/3. It starts at the paper's value, 1.
     """
 
+    verified = True
+
     def __init__(self, kappa: Any) -> None:
         self.kappa = kappa
         k = _parameter("kappa", kappa, positive=True)
@@ -63,6 +65,8 @@ class LandauBrazovskii(SplitEnergy):
     The stabilising constant C multiplies ½∫φ², and makes the first splitting convex where
     φ²/2 - γφ ≤ C. It starts at 1.5, which covers the paper's states; the paper uses 22.75.
     """
+
+    verified = True
 
     def __init__(self, tau: Any = -0.15, gamma: Any = 0.25, xi: Any = 1.0) -> None:
         self.tau, self.gamma, self.xi = tau, gamma, xi

@@ -1,8 +1,7 @@
-"""Minimises the energy on an affine subspace by accelerated convex-splitting steps.
+"""Minimises the energy on an affine subspace by trust-region Newton–CG.
 
-The splitting is derived: F_c has the Hessian B = H + s M, with s just large enough to make it
-convex. A plain step is δ = -B⁻¹∇F, with the constraints taken up by Sherman–Morrison. Conjugate
-gradients accelerate those steps on the quadratic model, inside a trust region of the max norm.
+The trust region is of the max norm. The preconditioner is the inverse of B = H + s M, with s just
+large enough to make it positive definite, and bordered by the subspace's rows.
 """
 
 from collections.abc import Callable
@@ -21,14 +20,14 @@ from fem_imf.problem.scale import Scale
 _MARGIN = 0.01  # the lowest eigenvalue of B, as a fraction of a typical one
 _SAFETY = 1.15  # on an estimate of the lowest eigenvalue
 # How far the field may move, in amplitudes, before B is made again, and before the model's H is.
-_KEEP_FACTORS, _KEEP_HESSIAN = 0.15, 0.05
+KEEP_FACTORS, KEEP_HESSIAN = 0.15, 0.05
 # The share of the predicted fall that takes a step, that keeps the radius, and that widens it.
 _TAKEN, _FAIR, _GOOD = 0.01, 0.25, 0.6
-_SHRINK, _WIDEN = 0.35, 2.5
-_SMALL_STEP = 1e-3  # in amplitudes; below it, a difference of energies would be mostly round-off
+_SHRINK, WIDEN = 0.35, 2.5
+SMALL_STEP = 1e-3  # in amplitudes; below it, a difference of energies would be mostly round-off
 _TINY_STEP = 1e-6  # and below this, the model is better than any test of it
-_MOST_AT_EDGE = 100  # steps that the edge of the energy's domain cuts short; they are not counted
-_STALE = 40  # iterations of conjugate gradients, beyond which a new factorisation is cheaper
+MOST_AT_EDGE = 100  # steps that the edge of the energy's domain cuts short; they are not counted
+STALE = 40  # iterations of conjugate gradients, beyond which a new factorisation is cheaper
 _STRESSED = 5.0  # a step that multiplies the gradient by this may have stretched a stiff term
 _HELD_BACK = 30.0  # the shift, in typical eigenvalues, that keeps soft modes still
 _MOST_MISSES = 2  # times that no stiff term was the cause, after which none is looked for
@@ -64,17 +63,16 @@ class ConvexPart:
             wanted = max(-_SAFETY * lowest, 0.0) + margin
         else:
             wanted = max(self._shift / 8, margin) if self._shift else _first_shift(point, scale)
-        if self._inverse is not None and self._inverse is self._factors.get("convex"):
-            moved = scale.size(point.x - self._made_at)
-            if lowest is None:
-                snug = self._shift < 6 * wanted or moved < _KEEP_HESSIAN / 5
-            else:  # unless as little was tried already, and was too little
-                snug = self._shift < 1.5 * wanted or self._wanted < 1.5 * wanted < self._shift / 2
-            if moved < _KEEP_FACTORS and snug and np.all(self._weights == scale.metric.weights):
-                return point.tangent.adopt_inverse(self._inverse)
+        if (
+            self._inverse is not None
+            and self._inverse is self._factors.get("convex")
+            and np.all(self._weights == scale.metric.weights)
+            and self._serves(point, scale, wanted, known=lowest is not None)
+        ):
+            return point.tangent.adopt_inverse(self._inverse)
 
         def make() -> Inverse:
-            inverse, self._shift = convexify(point.hessian, wanted, scale.metric)
+            inverse, self._shift = self._convexify(point, scale, wanted)
             return inverse
 
         self._inverse = self._factors.renew("convex", make)
@@ -83,13 +81,34 @@ class ConvexPart:
         self.found_lower = lowest is not None and self._shift > wanted
         return self._inverse
 
+    def drift(self, point: Point, scale: Scale) -> float:
+        """How far a point is from the one that B was made at, in amplitudes."""
+        return scale.size(point.x - self._made_at)
+
+    def _serves(self, point: Point, scale: Scale, wanted: float, *, known: bool) -> bool:
+        """Whether to keep B, where the shift `wanted` is from a `known` eigenvalue, or a guess."""
+        moved = self.drift(point, scale)
+        if known:  # it is too much, unless as little was tried already, and was too little
+            snug = self._shift < 1.5 * wanted or self._wanted < 1.5 * wanted < self._shift / 2
+        else:
+            snug = self._shift < 6 * wanted or moved < KEEP_HESSIAN / 5
+        return moved < KEEP_FACTORS and snug
+
+    def _convexify(self, point: Point, scale: Scale, shift: float) -> tuple[Inverse, float]:
+        return convexify(point.hessian, shift, scale.metric)
+
     def forget(self) -> None:
         """Make a new one at the next use."""
         self._inverse = None
 
+    def ask_for_inertia(self, point: Point, scale: Scale) -> None:
+        """Make the next one by a factorisation, if that is cheap."""
+        point.system.space.needs_factors = True
+
     def give_up(self, point: Point) -> None:
         """The same, for one that has proved slow. The next is a factorisation, if that is cheap."""
-        self._inverse, point.system.space.needs_factors = None, True
+        self.forget()
+        point.system.space.needs_factors = True
 
 
 class Relaxation:
@@ -140,13 +159,13 @@ class Relaxation:
         comm, scale, spread = point.system.comm, self.scale, point.system.space.fields.spread
         widest = point.variations + growth * point.extents(scale)
         start, frozen, slow, inverse = point, nearby or point, False, None
-        for _ in range(_MOST_AT_EDGE):
+        for _ in range(MOST_AT_EDGE):
             if self._at_edge:  # there the curvature changes by orders of magnitude in any step
                 self.convex.forget()
             elif (steps := steps - 1) < 0:
                 break
             drift = scale.size(point.x - frozen.x)
-            if drift > _KEEP_HESSIAN or ((slow or self._at_edge) and drift > 0):
+            if drift > KEEP_HESSIAN or ((slow or self._at_edge) and drift > 0):
                 frozen, drift = point, 0.0
             current = point.tangent.adopt_inverse(self.convex.at(frozen, scale, lowest))
             if current is not inverse:
@@ -165,7 +184,7 @@ class Relaxation:
             correction = conjugate_gradients(
                 comm, frozen.hessian, restricted, gradient, bounds, reduction
             )
-            if correction.iterations > _STALE:
+            if correction.iterations > STALE:
                 self.convex.give_up(point)
             trial = self._try(point, correction, frozen.hessian, restricted, rows)
             if trial is None:
@@ -227,7 +246,7 @@ class Relaxation:
         if ratio < _FAIR:  # to the minimum of the parabola that fits, within reason
             self.radius = max(min(_SHRINK, 0.5 / (1 - ratio)), _SHRINK**3) * size
         elif ratio > _GOOD and correction.truncated and not cut:
-            self.radius = min(_WIDEN * self.radius, self.largest)
+            self.radius = min(WIDEN * self.radius, self.largest)
         return trial if ratio > _TAKEN else None
 
     def relieved(self, point: Point, rows: Array, before: float) -> Point:
@@ -259,6 +278,6 @@ class Relaxation:
     def _fall(self, point: Point, trial: Point) -> float:
         """The change of the energy; by the trapezoidal rule where a difference would not do."""
         step, change = trial.x - point.x, trial.energy - point.energy
-        if self.scale.size(step) > _SMALL_STEP and abs(change) > 1e3 * EPSILON * abs(point.energy):
+        if self.scale.size(step) > SMALL_STEP and abs(change) > 1e3 * EPSILON * abs(point.energy):
             return change
         return dot(point.system.comm, (point.gradient + trial.gradient) / 2, step)

@@ -24,6 +24,7 @@ class ModeTracker:
     Attributes:
         vectors: The last modes, or any better start for the next solve.
         lowest: The Rayleigh quotient of the first of them, in the scale's metric.
+        metric: The metric of the last solve.
     """
 
     def __init__(self, system: System, count: int, convex: ConvexPart) -> None:
@@ -32,6 +33,11 @@ class ModeTracker:
         self._size = _FIRST_SIZE
         self.vectors = np.empty((0, system.space.size))
         self.lowest: float | None = None
+        self.metric = system.metric
+
+    def preconditioner(self, point: Point, scale: Scale) -> Inverse:
+        """A positive definite stand-in for the inverse of the Hessian at a point."""
+        return self._convex.at(point, scale, self.lowest)
 
     def update(
         self,
@@ -46,17 +52,18 @@ class ModeTracker:
         The metric is the scale's, unless another is given.
         """
         system, comm, count = self._system, self._system.comm, self._count
+        metric = self.metric = metric or scale.metric
         if not count:
             return Pairs.none(system.space)
         if count > (room := system.space.dimension - len(generators)):
             raise InputError(f"This mesh has too few unknowns for index {count}. Refine it.")
-        metric, self.vectors = metric or scale.metric, point.tangent.adopt(self.vectors)
+        self.vectors = point.tangent.adopt(self.vectors)
         typical, excluded = (
             curvature(system, scale, metric),
             orthonormalize(comm, metric, generators),
         )
         for _ in range(3):
-            preconditioner = self._convex.at(point, scale, self.lowest)
+            preconditioner = self.preconditioner(point, scale)
             # A warm start can stay on a mode that is no longer the lowest. Where the convex part
             # needed more shift than that mode explains, one more is solved for, from noise.
             wanted = min(count + (self._convex.found_lower and accuracy > _ROUGH), room)

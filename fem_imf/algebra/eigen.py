@@ -323,6 +323,8 @@ def lowest_pairs(
             "eps_gd_initial_size": len(first),
             "eps_gd_minv": len(first) + 2,
             "eps_gd_plusk": count,
+            # A basis that is G-orthonormal is safer, at twice the solves for (-Δ)⁻¹.
+            "eps_gd_borth": not (gram.rough and gram.conserved.any()),
         }
         with space.options.applied(eps, "mode_", defaults):
             eps.solve()

@@ -9,6 +9,8 @@ from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.space import Space
 from fem_imf.parallel import Array, dot
 
+_COMPARABLE = 256.0  # fields whose weights are within this factor need no reweighting
+
 
 @dataclass(frozen=True, eq=False)
 class Metric:
@@ -18,11 +20,13 @@ class Metric:
         space: Where it acts.
         conserved: For each field, whether it is under H⁻¹.
         weights: For each field, its w.
+        rough: Whether K⁺ may be replaced by its preconditioner. That is still a metric.
     """
 
     space: Space
     conserved: Array
     weights: Array
+    rough: bool = False
 
     @classmethod
     def balanced(cls, operator: Operator) -> "Metric":
@@ -31,8 +35,12 @@ class Metric:
         return cls(space, np.zeros(space.fields.count, bool), operator.field_weights)
 
     def comparable(self, operator: Operator) -> "Metric":
-        """This metric, with weights under which an operator's fields have like eigenvalues."""
-        return Metric(self.space, self.conserved, operator.field_weights / self._lengths)
+        """This metric, reweighted if an operator's fields have very unlike eigenvalues in it."""
+        weights = operator.field_weights / self._lengths
+        ratios = weights / self.weights
+        if ratios.max() <= _COMPARABLE * ratios.min():
+            return self
+        return Metric(self.space, self.conserved, weights)
 
     @cached_property
     def _lengths(self) -> Array:
@@ -49,7 +57,7 @@ class Metric:
         space, spread = self.space, self.space.fields.spread
         if not self.conserved.any():
             return spread(self.weights) * space.mass(x)
-        image = space.inverse_laplacian(x)
+        image = space.inverse_laplacian(x, rough=self.rough)
         if not self.conserved.all():
             image = np.where(spread(self.conserved), image, space.mass(x))
         return spread(self.weights) * image

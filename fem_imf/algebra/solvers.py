@@ -116,6 +116,12 @@ class Solver:
         self.ksp.setUp()
         self.ksp.getPC().setUpOnBlocks()
 
+    def precondition(self, b: Array) -> Array:
+        """Apply the preconditioner once. Unlike a loose solve, that is a linear map."""
+        self._b.array_w[:] = b
+        self.ksp.getPC().apply(self._b, self._x)
+        return self._x.array_r.copy()
+
     def __call__(self, b: Array, slack: float = 1.0) -> Array:
         """Solve, with the relative tolerance widened by the factor `slack`."""
         self._b.array_w[:] = b

@@ -343,10 +343,16 @@ class Space:
         mat.setValuesCOO(self.layout.mass)
         return Matrix(mat)
 
-    def inverse_laplacian(self, x: Array) -> Array:
-        """M K⁺ M x, for a variation that conserves mass."""
-        # A gradient needs its potential to round-off; a metric or a Hessian does not.
-        potential = self.solve_laplace(self._coupling(x), slack=1e3)
+    def inverse_laplacian(self, x: Array, *, rough: bool = False) -> Array:
+        """M K⁺ M x, for a variation that conserves mass.
+
+        If `rough`, a fast solve or a multigrid cycle stands for K⁺, where the space has one.
+        """
+        source = self._coupling(x)
+        if rough:
+            potential = (self._fast_laplace or self._laplace_solver.precondition)(source)
+        else:  # a gradient needs its potential to round-off; a metric or a Hessian does not
+            potential = self.solve_laplace(source, slack=1e3)
         return self.project_dual(self._coupling.transposed(potential))
 
     def project(self, x: Array) -> Array:

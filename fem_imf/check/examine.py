@@ -30,8 +30,8 @@ from fem_imf.problem.problem import Problem
 from fem_imf.results import BY_BLOCK, BY_INERTIA, LOWER_BOUND
 
 _MOST_MODES = 30  # beyond this many, unstable modes are counted and not computed
-_COMPARABLE = 256.0  # fields whose weights are within this factor need no reweighting
-_HELD = 100.0  # how much more force may remain along a mode that is left out: the mesh makes it
+#: How much more force may remain along a mode that is left out, since the mesh makes it.
+HELD = 100.0
 _LINEAR = 0.1  # how much a correction may change the curvature along itself
 _UNSETTLED = 3.0  # a correction of so many times what is allowed is sure to be taken
 _NOTEWORTHY = 1e-5  # an error that round-off forces on a field, and that the user should know of
@@ -118,9 +118,6 @@ class _Examination:
         self._system = system = point.system
         # The index is the same in any metric, so it is found in one in which fields compare.
         self._metric = system.metric.comparable(point.hessian)
-        ratios = self._metric.weights / system.metric.weights
-        if ratios.max() <= _COMPARABLE * ratios.min():
-            self._metric = system.metric
         self._orbit = Orbit(problem, point, self._metric)
         self._expected = len(unstable) + len(self._orbit.clear) + 1
         start = (
@@ -179,7 +176,7 @@ class _Examination:
         held = (lost | modes.mesh_made | modes.symmetric) & ~counted
         step = step + modes.correction(~counted & ~held)
         fields, sizes = self._system.space.fields, own_sizes(point, step)
-        error = max(fields.relative(part, sizes) for part in (step, modes.drift(held) / _HELD))
+        error = max(fields.relative(part, sizes) for part in (step, modes.drift(held) / HELD))
         blur = (modes.round_off / np.where(held, np.inf, abs(modes.pairs.values))).max()
         verdict = self._verdict(modes, modes.enough(least) or len(modes.pairs), step, error, blur)
         if waiting or not linear:

@@ -5,9 +5,10 @@ With φ̃ = (v⊗v)(φ - φᵏ), summed over the modes v,
     L(φ) = F(φ) - α F(φ) + α F(φ - φ̃) - β F(φᵏ + φ̃).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import reduce
+from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
@@ -36,34 +37,66 @@ class ConvexHessian:
     weights: Array
 
 
+@dataclass
+class Evaluation:
+    """L and its gradient at a point, each assembled on first use. They may be NaN."""
+
+    point: Point
+    terms: list[tuple[float, Argument, Point]]
+    pulled_back: Callable[[Array, Argument], Array]
+
+    @cached_property
+    def value(self) -> float:
+        """L."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            return sum(weight * at.energy for weight, _, at in self.terms)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """∇L."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = (c * self.pulled_back(at.gradient, argument) for c, argument, at in self.terms)
+            return reduce(add, parts)
+
+
 class Auxiliary:
-    """L for one cycle.
+    """L for one cycle. Under curved constraints, each argument of F is returned to them.
 
     Args:
         anchor: φᵏ.
-        modes: The modes v, orthonormal in the problem's metric. With none, L is F.
+        modes: The modes v, orthonormal in a metric G. With none, L is F.
         alpha: α.
         beta: β.
+        duals: w = G v, if G is not the problem's metric or they are at hand.
     """
 
-    def __init__(self, anchor: Point, modes: Array, alpha: float, beta: float) -> None:
+    def __init__(
+        self, anchor: Point, modes: Array, alpha: float, beta: float, duals: Array | None = None
+    ) -> None:
         self._system, self._anchor, self._modes = anchor.system, anchor, modes
-        self._duals = each(anchor.system.metric, modes)  # w = G v
+        self._duals = each(anchor.system.metric, modes) if duals is None else duals
         self._terms = [(1.0, Argument.FIELD)]
         if len(modes):
             others = (-alpha, Argument.FIELD), (alpha, Argument.ACROSS), (-beta, Argument.ALONG)
             self._terms += [term for term in others if term[0]]
 
-    def _arguments(self, point: Point) -> dict[Argument, Point]:
-        system, anchor = self._system, self._anchor
+    def along(self, variation: Array) -> Array:
+        """(v⊗v) of a variation."""
+        return dot(self._system.comm, self._duals, variation) @ self._modes
+
+    def _arguments(self, point: Point, *, on_axis: bool = False) -> dict[Argument, Point]:
+        anchor = self._anchor
         if point is anchor or not len(self._modes):
             return dict.fromkeys(Argument, point)
-        along = dot(system.comm, self._duals, point.x - anchor.x) @ self._modes
-        return {
-            Argument.FIELD: point,
-            Argument.ACROSS: Point(system, point.x - along),
-            Argument.ALONG: Point(system, anchor.x + along),
-        }
+        if on_axis:
+            return {Argument.FIELD: point, Argument.ACROSS: anchor, Argument.ALONG: point}
+        along, at = self.along(point.x - anchor.x), {Argument.FIELD: point}
+        for _, argument in self._terms:
+            if argument is not Argument.FIELD:
+                at[argument] = (
+                    anchor.moved(along) if argument is Argument.ALONG else point.moved(-along)
+                )
+        return at
 
     def _pulled_back(self, gradient: Array, argument: Argument) -> Array:
         if argument is Argument.FIELD:
@@ -71,15 +104,16 @@ class Auxiliary:
         along = dot(self._system.comm, self._modes, gradient) @ self._duals
         return along if argument is Argument.ALONG else gradient - along
 
+    def at(self, point: Point, *, on_axis: bool = False) -> "Evaluation":
+        """L at a point; `on_axis` if that is φᵏ moved along the modes alone."""
+        at = self._arguments(point, on_axis=on_axis)
+        terms = [(weight, argument, at[argument]) for weight, argument in self._terms]
+        return Evaluation(point, terms, self._pulled_back)
+
     def evaluate(self, point: Point) -> tuple[float, Array]:
         """L and its gradient."""
-        at = self._arguments(point)
-        value, gradient = 0.0, np.zeros_like(point.x)
-        with np.errstate(over="ignore", invalid="ignore"):  # the caller tests the result
-            for weight, argument in self._terms:
-                value += weight * at[argument].energy
-                gradient += weight * self._pulled_back(at[argument].gradient, argument)
-        return value, gradient
+        found = self.at(point)
+        return found.value, found.gradient
 
     def _convex_terms(self, parts: ImplicitParts) -> list[tuple[float, Part, Argument]]:
         """A term c F gives c F_c to L_c if c > 0, and |c| F_e if c < 0: all three sign cases."""

@@ -5,7 +5,7 @@
 With δ = φⁿ⁺¹ - φⁿ and a quadratic L_c, this is the one solve (G/Δt + ∇²L_c) δ = -∇L(φⁿ).
 """
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 
 import numpy as np
 
@@ -18,10 +18,12 @@ from fem_imf.errors import InputError, require_number, warn
 from fem_imf.methods.auxiliary import Auxiliary
 from fem_imf.methods.base import Diverged, Run, SearchContext
 from fem_imf.methods.flow import Flow, Iterate, TimeStepping
+from fem_imf.methods.splitting_cycle import SplittingCycles
+from fem_imf.methods.step_matrix import StepMatrix
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
-from fem_imf.problem.splitting import implicit_parts
+from fem_imf.problem.splitting import ImplicitParts, given_parts, implicit_parts
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class ConvexSplitting(TimeStepping):
             if L rises.
     """
 
+    dt: float | None = None  # type: ignore[assignment]
     _: KW_ONLY
     alpha: float = 0.0
     beta: float = 2.0
@@ -59,9 +62,54 @@ class ConvexSplitting(TimeStepping):
         if self.stabilization is not None:
             require_number("stabilization", self.stabilization)
 
+    def _check_time_steps(self) -> None:
+        if self.dt is not None:
+            super()._check_time_steps()
+        elif (self.steps, self.inner_tol, self.convex_steps) != (
+            None,
+            None,
+            TimeStepping.convex_steps,
+        ):
+            raise InputError(
+                "steps, inner_tol and convex_steps belong to the plain scheme. Give dt as well, or "
+                "leave them out."
+            )
+
+    def __repr__(self) -> str:
+        shown = {entry.name: entry.default for entry in fields(self) if entry.repr}
+        if self.dt is None:
+            shown = {name: None for name in shown if getattr(self, name) != shown[name]}
+        return f"ConvexSplitting({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    @property
+    def safeguarded(self) -> bool:
+        """Unless it is the plain scheme."""
+        return self.dt is None
+
     def start(self, problem: Problem, point: Point, context: SearchContext) -> Run:
-        """Begin a search."""
-        return _Splitting(self, problem, point, context)
+        """Begin a run."""
+        if self.dt is not None:
+            return _Splitting(self, problem, point, context)
+        matrix = StepMatrix(context.factors, self._given_parts(problem, point), self.stabilization)
+        return SplittingCycles(problem, point, context, matrix, (self.alpha, self.beta))
+
+    def _given_parts(self, problem: Problem, point: Point) -> ImplicitParts | None:
+        return given_parts(problem, point, strict=True)
+
+
+class _Default(ConvexSplitting):
+    """A user who has not asked for this method is warned of a bad splitting, and not refused."""
+
+    def _given_parts(self, problem: Problem, point: Point) -> ImplicitParts | None:
+        try:
+            return super()._given_parts(problem, point)
+        except InputError as error:
+            warn(f"{error} The search has used a derived splitting instead, and its result stands.")
+            return None
+
+
+#: The method where none is named.
+DEFAULT = _Default()
 
 
 class _Splitting(Flow):
@@ -69,8 +117,9 @@ class _Splitting(Flow):
         self, method: ConvexSplitting, problem: Problem, point: Point, context: SearchContext
     ) -> None:
         super().__init__(method, problem, context)
+        assert method.dt is not None
         self.alpha, self.beta, self._rate = method.alpha, method.beta, 1 / method.dt
-        self._parts = implicit_parts(problem.energy, point)
+        self._parts = implicit_parts(problem, point)
         self._automatic, self._warned = method.stabilization is None, False
         if method.stabilization is not None:
             self._parts = self._parts.with_constant(method.stabilization)

@@ -1,7 +1,7 @@
 """The cycle that the paper's schemes share: find the min-modes, then step along the flow of L."""
 
 from abc import abstractmethod
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class TimeStepping(Method):
         steps: The number of inner steps in a cycle; with `inner_tol`, the most.
         inner_tol: End a cycle once the norm of the gradient of L is below this.
         convex_steps: The most inner steps while λ₁ ≥ 0, where L has no minimum.
+        restarts: How often a search that fails may start afresh, from a minimum near the guess.
+            By default it does not.
     """
 
     dt: float
@@ -37,8 +39,14 @@ class TimeStepping(Method):
     _: KW_ONLY
     inner_tol: float | None = None
     convex_steps: int = 5
+    restarts: int | None = field(default=None, repr=False)  # checkpoints hold the repr
 
     def __post_init__(self) -> None:
+        if self.restarts is not None:
+            require_count("restarts", self.restarts, 0)
+        self._check_time_steps()
+
+    def _check_time_steps(self) -> None:
         require_number("dt", self.dt, positive=True)
         require_count("convex_steps", self.convex_steps)
         if self.steps is not None:
@@ -68,23 +76,23 @@ class Flow(Run):
         self._method = method
         if self.system.manifold.curved or self.system.space.layout.followers:
             raise InputError(
-                f"{type(method).__name__} takes fields under 'L2' and 'H-1' only, and no "
+                f"{type(method).__name__} with a dt takes fields under 'L2' and 'H-1' only, and no "
                 "constraints but means. Leave method out: the default one takes all problems."
             )
-        self._tracker = ModeTracker(self.system, context.index, ConvexPart(context.factors))
-        self.modes = self._tracker.vectors
+        self.tracker = ModeTracker(self.system, context.index, ConvexPart(context.factors))
+        self.modes = self.tracker.vectors
         self._bounds: Array | None = None
 
     def generators(self, point: Point) -> Array:
         """The directions that the min-modes must not follow."""
-        return self.problem.symmetries.generators(point, self.context.scale)
+        return self.context.generators(self.problem, point)
 
     def find_modes(self, point: Point) -> bool:
         """Solve for the min-modes, and say whether F is convex along any of them."""
         if not self.context.index:
             return False
         scale, metric = self.context.scale, self.system.metric
-        pairs = self._tracker.update(point, scale, self.generators(point), _MODE_ACCURACY, metric)
+        pairs = self.tracker.update(point, scale, self.generators(point), _MODE_ACCURACY, metric)
         self.modes, self.eigenvalue = pairs.vectors, float(pairs.values[0])
         return bool(pairs.values[-1] > SOFT * curvature(self.system, scale, metric))
 

@@ -30,6 +30,8 @@ class GentlestAscent(TimeStepping):
         steps: The number of time steps that are reported as one cycle.
         inner_tol: End a cycle once the residual is below this.
         convex_steps: Has no effect, since the direction is renewed at every step.
+        restarts: How often a search that fails may start afresh, from a minimum near the guess.
+            By default it does not.
         stabilization: The constant C of the splitting, if not its own. It is never raised.
     """
 
@@ -52,7 +54,7 @@ class _Dynamics(Flow):
         self, method: GentlestAscent, problem: Problem, point: Point, context: SearchContext
     ) -> None:
         super().__init__(method, problem, context)
-        parts = implicit_parts(problem.energy, point)
+        parts = implicit_parts(problem, point)
         if parts.contractive.functional is not None:
             parts = derived_parts(point)
         if method.stabilization is not None:

@@ -21,6 +21,8 @@ class SemiImplicit(TimeStepping):
         steps: The number of inner steps in a cycle; with `inner_tol`, the most.
         inner_tol: End a cycle once the norm of the gradient of L is below this.
         convex_steps: The most inner steps while λ₁ ≥ 0, where L has no minimum.
+        restarts: How often a search that fails may start afresh, from a minimum near the guess.
+            By default it does not.
     """
 
     def start(self, problem: Problem, point: Point, context: SearchContext) -> Run:

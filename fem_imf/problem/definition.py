@@ -1,5 +1,6 @@
 """What a user has said about a problem, apart from the space that it is laid on."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -49,6 +50,13 @@ class Definition:
             return result
 
         return call
+
+    def pin_splittings(self, phi: Any) -> None:
+        """Call their functions now, as the energy was. Errors wait for a method that uses them."""
+        for splitting in getattr(self.energy, "splittings", ()):
+            for function in splitting.functions.values():
+                with suppress(Exception):
+                    self.pinned(function)(phi)
 
     @property
     def generators(self) -> list[Any]:

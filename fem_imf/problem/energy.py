@@ -1,7 +1,7 @@
 """What a user can say about an energy beyond its UFL form: splittings and nonlocal terms."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import ufl
@@ -45,6 +45,17 @@ class Splitting:
             )
         require_number("constant", self.constant)
 
+    @property
+    def functions(self) -> dict[str, Energy]:
+        """Its parts, and its stabilizer if it has one, by the names of those attributes."""
+        parts = {CONTRACTIVE: self.contractive, EXPANSIVE: self.expansive}
+        return parts if self.stabilizer is None else parts | {"stabilizer": self.stabilizer}
+
+    def mapped(self, change: Callable[[Energy], Energy]) -> "Splitting":
+        """This splitting, with each of those changed."""
+        changed: dict[str, Any] = {name: change(part) for name, part in self.functions.items()}
+        return replace(self, **changed)
+
 
 class SplitEnergy:
     """An energy together with its convex splittings, to pass to `Problem`.
@@ -53,7 +64,12 @@ class SplitEnergy:
         energy: Maps a field to the UFL functional F.
         splittings: One `Splitting`, or two: one with a quadratic contractive part and one with a
             quadratic expansive part. Two make every step of `ConvexSplitting` linear.
+
+    Attributes:
+        verified: Whether the splittings are known to be right, so that no search checks them.
     """
+
+    verified = False
 
     def __init__(self, energy: Energy, splittings: Splitting | Sequence[Splitting]) -> None:
         self.energy = energy

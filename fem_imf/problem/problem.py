@@ -88,6 +88,7 @@ class Problem:
             Options(petsc_options_prefix, petsc_options),
         )
         self._lay_on_mesh()
+        self.definition.pin_splittings(self.system.phi)
         if weight is None:
             warn_of_forgotten_weight(self.system.total.form, self.system.phi)
 

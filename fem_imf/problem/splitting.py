@@ -1,22 +1,17 @@
-"""Compiles and checks an energy's convex splittings, or derives one."""
+"""The parts of a convex splitting that a step treats implicitly: the user's, or derived ones."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
-
-import numpy as np
 
 from fem_imf.algebra.operator import Operator
 from fem_imf.algebra.shifted import convexify
-from fem_imf.errors import InputError
 from fem_imf.parallel import Array
 from fem_imf.problem.assembly import Functional
-from fem_imf.problem.energy import CONTRACTIVE, EXPANSIVE, Energy, Splitting
+from fem_imf.problem.compiled_splitting import CompiledSplitting
+from fem_imf.problem.energy import CONTRACTIVE, EXPANSIVE, SplitEnergy
 from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem
 from fem_imf.problem.system import System
-
-# By the id of the function, which is kept so that the id stays its own.
-_FUNCTIONALS: WeakKeyDictionary[System, dict[int, tuple[Energy, Functional]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -37,7 +32,7 @@ class Part:
         """The Hessian."""
         if self.functional is None:
             return self.quadratic
-        return self.quadratic + point.system.hessian(point.x, self.functional)
+        return self.quadratic + point.system.hessian(point.x, self.functional, point.start)
 
     def plus(self, quadratic: Operator) -> "Part":
         """This part with a quadratic functional added."""
@@ -71,15 +66,58 @@ class ImplicitParts:
         )
 
 
-def implicit_parts(energy: Any, point: Point) -> ImplicitParts:
-    """The energy's own splittings, checked near `point`; derived there if it has none."""
-    given = [_compiled(splitting, point) for splitting in getattr(energy, "splittings", ())]
-    if not given:
-        return derived_parts(point)
-    first, last = given[0], given[-1]
-    return ImplicitParts(
-        first.contractive, last.expansive, first.stabilizer, first.constant, first is last
-    )
+@dataclass
+class _Kept:
+    """A problem's splittings, and their parts as of one `Assembler.revision`."""
+
+    splittings: list[CompiledSplitting]
+    parts: dict[int, ImplicitParts] = field(default_factory=dict)
+
+
+_KEPT: WeakKeyDictionary[System, _Kept] = WeakKeyDictionary()
+
+
+def implicit_parts(problem: Problem, point: Point) -> ImplicitParts:
+    """The `given_parts`, or else the `derived_parts`."""
+    return given_parts(problem, point) or derived_parts(point)
+
+
+def given_parts(problem: Problem, point: Point, *, strict: bool = False) -> ImplicitParts | None:
+    """Those of the energy's own splittings, which are checked near the first point they meet.
+
+    Args:
+        problem: The problem.
+        point: A point.
+        strict: A splitting that has no constant C must be convex without one.
+    """
+    system, energy = problem.system, problem.energy
+    if not isinstance(energy, SplitEnergy):
+        return None
+    if system not in _KEPT:
+        compiled = (CompiledSplitting(system, s, problem.definition) for s in energy.splittings)
+        _KEPT[system] = _Kept(list(compiled))
+    kept, revision = _KEPT[system], system.assembler.revision
+    for splitting in () if energy.verified else kept.splittings:
+        splitting.check(point, strict=strict)
+    if revision not in kept.parts:
+        kept.parts = {revision: _assembled(kept.splittings[0], kept.splittings[-1], point)}
+    return kept.parts[revision]
+
+
+def _assembled(first: CompiledSplitting, last: CompiledSplitting, point: Point) -> ImplicitParts:
+    """F_c of one splitting, and F_e of the same or another."""
+    stabilizer = first.stabilizer_at(point)
+
+    def part(splitting: CompiledSplitting, kind: str) -> Part:
+        if splitting.given.quadratic == kind:
+            return Part(None, splitting.hessian(kind, point))
+        return Part(splitting.functional(kind), 0.0 * stabilizer)
+
+    expansive = part(last, EXPANSIVE)
+    if last is not first and last.given.constant:
+        expansive = expansive.plus(last.given.constant * last.stabilizer_at(point))
+    parts = ImplicitParts(part(first, CONTRACTIVE), expansive, stabilizer, 0.0, first is last)
+    return parts.with_constant(first.given.constant)
 
 
 def derived_parts(point: Point) -> ImplicitParts:
@@ -91,55 +129,3 @@ def derived_parts(point: Point) -> ImplicitParts:
     mass = point.scale.metric.added_to(nothing, 1.0)
     parts = ImplicitParts(Part(None, point.hessian), Part(None, nothing), mass, 0.0, True)
     return parts.with_constant(constant)
-
-
-def _functional(system: System, energy: Energy, name: str) -> Functional:
-    """A part of a splitting. Like the energy, it is compiled once for a problem."""
-    known = _FUNCTIONALS.setdefault(system, {})
-    if id(energy) not in known:
-        known[id(energy)] = energy, system.functional(energy, name)
-    return known[id(energy)][1]
-
-
-def _compiled(splitting: Splitting, point: Point) -> ImplicitParts:
-    system, space = point.system, point.system.space
-    nudge = point.scale.units * (system.wave + 0.1 * system.noise(3))
-    other = next(
-        (p for size in (0.3, 0.03, 0.003) if (p := point.moved(size * nudge)).finite), point
-    )
-
-    def agree(a: Array, b: Array, sizes: Array) -> bool:
-        return bool(np.all(space.rough_norms(a - b) <= 1e-9 * sizes))
-
-    def quadratic(functional: Functional, name: str) -> Operator:
-        hessians = [system.hessian(p.x, functional) for p in (point, other)]
-        here, there = (hessian(system.wave) for hessian in hessians)
-        if not agree(here, there, space.rough_norms(here)):
-            raise InputError(
-                f"{name} is said to be quadratic, but its Hessian depends on the field. Move its "
-                "nonlinear terms to the other part, or leave `quadratic` out."
-            )
-        return hessians[0]
-
-    mass = stabilizer = Operator(space, space.layout.mass)
-    if splitting.stabilizer is not None:
-        name = "The stabilizer"
-        stabilizer = quadratic(_functional(system, splitting.stabilizer, name), name)
-    parts, gradients = [], []
-    for kind in (CONTRACTIVE, EXPANSIVE):
-        name = f"The {kind} part"
-        functional = _functional(system, getattr(splitting, kind), name)
-        gradients.append(system.gradient(other.x, functional))
-        if splitting.quadratic == kind:
-            parts.append(Part(None, quadratic(functional, name)))
-        else:
-            parts.append(Part(functional, 0.0 * mass))
-    sizes = np.sum([space.rough_norms(g) for g in gradients], axis=0)
-    if not agree(gradients[0] - gradients[1], other.gradient, sizes):
-        raise InputError(
-            "A splitting does not add up: the derivative of contractive - expansive differs from "
-            "the energy's. Note that the expansive part is subtracted."
-        )
-    return ImplicitParts(parts[0], parts[1], stabilizer, 0.0, True).with_constant(
-        splitting.constant
-    )

@@ -1,6 +1,5 @@
 """Lays a problem on a refinement of its mesh, or on a higher degree."""
 
-from dataclasses import replace
 from typing import Any
 
 import basix.ufl
@@ -67,15 +66,11 @@ class Transplant:
         energy = carry(definition.pinned(definition.energy))
         if isinstance(definition.energy, SplitEnergy):
             splittings = [
-                replace(
-                    splitting,
-                    contractive=carry(splitting.contractive),
-                    expansive=carry(splitting.expansive),
-                    stabilizer=splitting.stabilizer and carry(splitting.stabilizer),
-                )
+                splitting.mapped(lambda part: carry(definition.pinned(part)))
                 for splitting in definition.energy.splittings
             ]
             energy = SplitEnergy(energy, splittings)
+            energy.verified = definition.energy.verified
         integrals, lengths = checked_constraints(definition.constraints)
         held = [Integral(carry(definition.pinned(i.functional)), i.value) for i in integrals]
         weight = self._system.assembler.weight

@@ -12,6 +12,8 @@ from fem_imf.problem.problem import Problem
 from fem_imf.results import Landscape, State
 
 _CURE = "Use another file, or delete this one to start afresh."
+# What a call that names no method has saved, in format 1 and early in format 2, and what it saves.
+_DEFAULTS = "Accelerated(restarts=10)", "ConvexSplitting()"
 
 
 def saved_search(problem: Problem, path: FileName, guess: Point, call: dict[str, Any]) -> State:
@@ -32,8 +34,9 @@ def saved_search(problem: Problem, path: FileName, guess: Point, call: dict[str,
                 f"{path} is the checkpoint of a search from another guess. {_CURE} To go on with "
                 "that search, give load(problem, path) as the guess."
             )
-    if not changes and state.settings.get("method") != call["method"]:
-        changes = f"the method was {state.settings.get('method')} and is {call['method']}"
+    was, now = state.settings.get("method"), call["method"]
+    if not changes and was != now and (was, now) != _DEFAULTS:
+        changes = f"the method was {was} and is {now}"
     if changes:
         warn(
             f"{path} is the checkpoint of another problem or call: {changes}. This search goes on "

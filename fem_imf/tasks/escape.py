@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from fem_imf.errors import ConvergenceError, require_count
+from fem_imf.methods.base import Method
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Transition
 from fem_imf.tasks.descent import as_transition
 from fem_imf.tasks.given import given_minimum
 from fem_imf.tasks.network import Network, Route
 from fem_imf.tasks.progress import Progress
-from fem_imf.tasks.search import CriticalPoint
+from fem_imf.tasks.search import CriticalPoint, require_method
 from fem_imf.ways.guesses import ENOUGH, WaysOut, between
 from fem_imf.ways.nuclei import Guess
 
@@ -20,7 +21,14 @@ _PERSISTENCE = 3  # times `tries` searches are made while no way out is known at
 _FROM_EACH_BATCH = 4  # failures, before a costlier kind of guess gets its turn
 
 
-def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = True) -> Transition:
+def escape(
+    problem: Problem,
+    minimum: Any,
+    *,
+    tries: int = 8,
+    method: Method | None = None,
+    verbose: bool = True,
+) -> Transition:
     """Find the lowest way out of a minimum, with no guess.
 
     It looks for the competing phases, weighs the places where each may nucleate, converges the most
@@ -30,6 +38,7 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
         problem: The problem.
         minimum: The start. A field that is not stationary is first relaxed to a minimum.
         tries: The most searches for a saddle; three times as many while no way out is known.
+        method: That of each search for a saddle; see `find_saddle`. None of them restarts.
         verbose: Print progress on rank 0.
 
     Returns:
@@ -41,9 +50,10 @@ def escape(problem: Problem, minimum: Any, *, tries: int = 8, verbose: bool = Tr
             a `KeyboardInterrupt`, it holds all that were met as `saddles`.
     """
     require_count("tries", tries)
+    require_method(method)
     with working_on(problem) as system, Progress(system.comm, verbose) as progress:
         start = given_minimum(problem, minimum, "The minimum")
-        network = Network(problem, start, progress)
+        network = Network(problem, start, method, progress)
         with network.keeping():
             progress.doing("looking for other phases")
             return _Escape(problem, network, start, tries).run()

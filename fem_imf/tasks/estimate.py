@@ -15,7 +15,7 @@ from fem_imf.algebra.inverse import Factors, Inverse, Restricted
 from fem_imf.algebra.shifted import invert
 from fem_imf.algebra.sparse import each
 from fem_imf.errors import ConvergenceError, InputError, warn
-from fem_imf.methods.accelerated import Accelerated
+from fem_imf.methods.base import Method
 from fem_imf.methods.newton import RADIUS, damped
 from fem_imf.output.provenance import has_energy
 from fem_imf.parallel import Array, dot, peak, total
@@ -130,8 +130,11 @@ class Estimate:
 class Estimator:
     """Estimates errors in a problem, which is a `Transplant`'s with its degrees `raised`."""
 
-    def __init__(self, problem: Problem, transplant: Transplant, raised: int) -> None:
+    def __init__(
+        self, problem: Problem, transplant: Transplant, raised: int, method: Method | None = None
+    ) -> None:
         self._problem, self._transplant, self._raised = problem, transplant, raised
+        self._method = method
 
     def __call__(self, states: Sequence[CriticalPoint], *, careful: bool) -> Estimate:
         """With `careful`, the estimate is `reconsidered`."""
@@ -176,7 +179,7 @@ class Estimator:
                 higher.refresh()
                 local = carried(found.state.phi, system.components)
                 start = from_local(system, local, kept_means(found.point, system))
-                end = _converged(higher, start, found)
+                end = _converged(higher, start, found, self._method)
                 fields.append(end.function())
                 energies.append(end.energy)
                 indicators += self._indicators(start, local, end)
@@ -207,16 +210,14 @@ class Estimator:
         return indicators
 
 
-def _converged(problem: Problem, start: Point, found: CriticalPoint) -> Point:
+def _converged(
+    problem: Problem, start: Point, found: CriticalPoint, method: Method | None
+) -> Point:
     """A state in another space, to a small share of the change of its energy."""
     if (end := _by_newton(problem, start, found.state.energy)) is not None:
         return end
     try:
-        return (
-            Search(problem, Settings(found.state.index, Accelerated(restarts=0), max_cycles=30))
-            .run(start)
-            .point
-        )
+        return Search(problem, Settings.within_task(found.state.index, method, 30)).run(start).point
     except ConvergenceError as error:
         raise ConvergenceError(
             "The state was lost in the next degree, so the mesh may have made it. Search again on "

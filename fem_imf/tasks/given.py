@@ -7,7 +7,6 @@ import numpy as np
 from fem_imf.check.examine import examine
 from fem_imf.check.stationarity import SMALL
 from fem_imf.errors import InputError
-from fem_imf.methods.accelerated import Accelerated
 from fem_imf.problem.guesses import as_point, in_own_space
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
@@ -25,7 +24,7 @@ def checked(problem: Problem, point: Point, index: int | None = None) -> Critica
     point, verdict = settle(problem, point)
     index = index if index is not None and verdict.admits(index) else verdict.index
     if not verdict.stationary:
-        return Search(problem, Settings(index, Accelerated(restarts=0))).run(point)
+        return Search(problem, Settings(index, local=True)).run(point)
     state = recorder.state(point, verdict, True, index=index)
     point.forget_hessian()
     return CriticalPoint(state, point, verdict)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from fem_imf.errors import ConvergenceError, InputError, require_count
-from fem_imf.methods.accelerated import Accelerated, Climbing
-from fem_imf.methods.base import Diverged
+from fem_imf.methods.base import Diverged, Method
 from fem_imf.methods.newton import nearest_stationary, valley_floor
 from fem_imf.output.files import FileName
 from fem_imf.output.storage import exists, save
@@ -20,7 +19,7 @@ from fem_imf.tasks.checkpoints import saved_landscape
 from fem_imf.tasks.descent import down_one_side
 from fem_imf.tasks.given import checked, given_state
 from fem_imf.tasks.progress import Progress
-from fem_imf.tasks.search import CriticalPoint, Search, Settings
+from fem_imf.tasks.search import CriticalPoint, Search, Settings, require_method
 from fem_imf.ways.directions import leave
 from fem_imf.ways.guesses import WaysOut, relaxed, up_from
 from fem_imf.ways.nuclei import Guess
@@ -36,6 +35,7 @@ def explore(
     *,
     upward: int = 0,
     budget: int = 500,
+    method: Method | None = None,
     checkpoint: FileName | None = None,
     verbose: bool = True,
 ) -> Landscape:
@@ -49,6 +49,7 @@ def explore(
         start: A stationary state, of any index.
         upward: Also climb from each state to the next index, up to this one.
         budget: The most searches to make in this call.
+        method: That of each search for a saddle; see `find_saddle`. None of them restarts.
         checkpoint: A file that is rewritten after each search. If it exists, the work resumes,
             and is extended to a larger `upward`.
         verbose: Print a line for each new state, on rank 0.
@@ -58,8 +59,9 @@ def explore(
     """
     upward = require_count("upward", int(upward) if isinstance(upward, bool) else upward, 0)
     require_count("budget", budget, 0)
+    require_method(method)
     with working_on(problem) as system, Progress(system.comm, verbose) as progress:
-        survey = _Survey(problem, upward)
+        survey = _Survey(problem, upward, method)
         first = given_state(problem, start, "The start")
         if checkpoint is not None and exists(system.comm, checkpoint):
             survey.resume(saved_landscape(problem, checkpoint, upward), first)
@@ -87,9 +89,9 @@ def explore(
 class _Survey:
     """The states and edges so far, and the searches still to make."""
 
-    def __init__(self, problem: Problem, upward: int) -> None:
+    def __init__(self, problem: Problem, upward: int, method: Method | None) -> None:
         self._problem, self._upward, self._recorder = problem, upward, Recorder(problem)
-        self.catalog = Catalog(problem)
+        self._method, self.catalog = method, Catalog(problem)
         self.pending: list[tuple[int, int, int]] = []
         self._edges: set[tuple[int, int]] = set()
         self._ways_up: dict[int, list[Guess]] = {}
@@ -181,7 +183,7 @@ class _Survey:
         start = leave(point, direction, 0.5, point.scale)
         if not start.finite:
             raise Diverged("the energy is not defined beside this state")
-        return Search(self._problem, Settings(index, Accelerated(0), max_cycles=25)).run(start)
+        return Search(self._problem, Settings.within_task(index, self._method, 25)).run(start)
 
     def _up(self, parent: CriticalPoint, way: int) -> CriticalPoint | None:
         problem, index = self._problem, parent.state.index
@@ -195,10 +197,8 @@ class _Survey:
         if way >= len(guesses := self._ways_up[id(parent)]):
             return None
         guess = guesses[way]
-        start = relaxed(problem, guess)
-        return Search(problem, Settings(index + 1, Climbing(guess.tangent), max_cycles=80)).run(
-            start
-        )
+        search = Search(problem, Settings.within_task(index + 1, self._method, 80))
+        return search.run(relaxed(problem, guess), guess.tangent)
 
     def result(self) -> Landscape:
         """The record of the work so far."""

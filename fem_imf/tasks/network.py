@@ -9,7 +9,7 @@ import numpy as np
 
 from fem_imf.check.resolution import is_resolved, moves_an_interface
 from fem_imf.errors import ConvergenceError, warn
-from fem_imf.methods.accelerated import Climbing
+from fem_imf.methods.base import Method
 from fem_imf.parallel import dot
 from fem_imf.problem.problem import Problem
 from fem_imf.results import State
@@ -39,7 +39,10 @@ class Network:
         trouble: Why the last descent that failed did so.
     """
 
-    def __init__(self, problem: Problem, start: CriticalPoint, progress: Progress) -> None:
+    def __init__(
+        self, problem: Problem, start: CriticalPoint, method: Method | None, progress: Progress
+    ) -> None:
+        self._settings = Settings.within_task(1, method, _MOST_CYCLES)
         self._problem, self._progress, self._floor = problem, progress, start.state.energy
         self.minima, self.saddles = Catalog(problem), Catalog(problem)
         self.minima.add(start)
@@ -61,8 +64,7 @@ class Network:
         self._progress.doing(f"search {len(self.searches)}: from {guess.name}")
         try:
             start = relaxed(self._problem, guess)
-            settings = Settings(1, Climbing(guess.tangent), max_cycles=_MOST_CYCLES)
-            saddle = Search(self._problem, settings).run(start)
+            saddle = Search(self._problem, self._settings).run(start, guess.tangent)
         except ConvergenceError:
             self._lost += [guess] * (guess.summit is not None)
             return None

@@ -9,7 +9,7 @@ import numpy as np
 from fem_imf.check.identity import Identity
 from fem_imf.check.stationarity import NEGLIGIBLE
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number, warn
-from fem_imf.methods.accelerated import Accelerated
+from fem_imf.methods.base import Method
 from fem_imf.parallel import dot, report
 from fem_imf.problem.guesses import from_local
 from fem_imf.problem.locating import ancestors
@@ -21,7 +21,7 @@ from fem_imf.problem.transplant import Transplant
 from fem_imf.results import Level, Refinement, State, Transition
 from fem_imf.tasks.descent import Link, as_transition, down_one_side, joined
 from fem_imf.tasks.estimate import Estimate, Estimator, deciding, figure, kept_means
-from fem_imf.tasks.search import CriticalPoint, Search, Settings
+from fem_imf.tasks.search import CriticalPoint, Search, Settings, require_method
 
 _RTOL = 1e-3
 _DOUBT = 0.05  # the share of each state's estimate that may be missing from it
@@ -42,6 +42,7 @@ def refine(
     rtol: float | None = None,
     atol: float | None = None,
     max_unknowns: int = 500_000,
+    method: Method | None = None,
     verbose: bool = True,
 ) -> Refinement:
     """Follow a result to finer meshes, until its estimated error meets a tolerance.
@@ -55,6 +56,7 @@ def refine(
         rtol: The error that will do, as a share of that figure. With neither tolerance, 1e-3.
         atol: Or as an energy. With both, the larger will do.
         max_unknowns: The most that the problem may have. The estimate takes a higher degree.
+        method: That of the search for each state on each mesh; see `find_saddle`.
         verbose: Print a line for each mesh, on rank 0.
 
     Raises:
@@ -67,8 +69,9 @@ def refine(
         for name, value in (("rtol", rtol), ("atol", atol))
     )
     require_count("max_unknowns", max_unknowns)
+    require_method(method)
     with working_on(problem):
-        ladder = _Ladder(problem, result, verbose)
+        ladder = _Ladder(problem, result, method, verbose)
         try:
             ladder.climb(rtol, atol, max_unknowns)
             return ladder.outcome(quiet=False)
@@ -87,8 +90,8 @@ def refine(
 class _Ladder:
     """The meshes in turn. Each gets its data from the user's own problem."""
 
-    def __init__(self, problem: Problem, result: Any, verbose: bool) -> None:
-        self._root, self._given, self._verbose = problem, result, verbose
+    def __init__(self, problem: Problem, result: Any, method: Method | None, verbose: bool) -> None:
+        self._root, self._given, self._method, self._verbose = problem, result, method, verbose
         self._started = time.perf_counter()
         self._first = self._states = deciding(problem, result)
         self._problem, self._transplant, self._raised = (
@@ -105,7 +108,7 @@ class _Ladder:
             value, estimate = figure([found.state.energy for found in self._states]), None
             tolerance = max(atol, rtol * abs(value))
             try:
-                estimator = Estimator(self._problem, self._transplant, self._raised)
+                estimator = Estimator(self._problem, self._transplant, self._raised, self._method)
                 estimate = estimator(self._states, careful=False)
                 if _bound(estimate) <= tolerance:
                     estimate = estimator.reconsidered(self._states, estimate)
@@ -187,10 +190,7 @@ class _Ladder:
         problem.refresh()
         original = carried(first.state.phi, system.components, transplant.parents)
         means = kept_means(first.point, system, transplant.parents)
-        kind, settings = (
-            first.state.kind,
-            Settings(first.state.index, Accelerated(restarts=0), max_cycles=40),
-        )
+        kind, settings = first.state.kind, Settings.within_task(first.state.index, self._method, 40)
         changed = f"The {kind} at {first.state.energy:.8g} changes its nature on a finer mesh"
         cure = "The coarse mesh may have made it: search again on a finer one"
         try:

@@ -1,7 +1,6 @@
 """`find_saddle` and `find_minimum`, and the one outer loop that every method runs in."""
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +9,11 @@ from fem_imf.check.examine import examine
 from fem_imf.check.kinks import gradient_jumps, may_have_kinks
 from fem_imf.check.verdict import Verdict
 from fem_imf.errors import ConvergenceError, InputError, require_count, require_number
-from fem_imf.methods.accelerated import Accelerated
-from fem_imf.methods.base import Diverged, Method, Run, SearchContext
+from fem_imf.methods.base import RESTARTS, Diverged, Method, Run, SearchContext
+from fem_imf.methods.convex_splitting import DEFAULT
 from fem_imf.output.files import FileName
 from fem_imf.output.storage import exists, save
-from fem_imf.parallel import report, together
+from fem_imf.parallel import Array, report, together
 from fem_imf.problem import signature
 from fem_imf.problem.guesses import as_point
 from fem_imf.problem.point import Point
@@ -22,7 +21,11 @@ from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Cycle, State, Step
 from fem_imf.tasks.analysis import Recorder
 from fem_imf.tasks.checkpoints import saved_search
+from fem_imf.tasks.pinning import Pinning
+from fem_imf.tasks.restarts import Restarts, Start
 from fem_imf.tasks.stopping import TOLERANCE, Stopping, settle
+
+MAX_CYCLES = 300
 
 
 def find_saddle(
@@ -32,7 +35,7 @@ def find_saddle(
     index: int = 1,
     method: Method | None = None,
     tol: float | None = None,
-    max_cycles: int = 300,
+    max_cycles: int = MAX_CYCLES,
     callback: Callable[[Cycle], object] | None = None,
     checkpoint: FileName | None = None,
     verbose: bool = True,
@@ -43,7 +46,7 @@ def find_saddle(
         problem: The problem.
         guess: A `Function`, a `State`, a callable of x or a number. It is not modified.
         index: The Morse index wanted; 1 is a transition state.
-        method: The algorithm. The default is `Accelerated()`.
+        method: The algorithm. The default is `ConvexSplitting()`.
         tol: A bound on the residual. With or without it, Newton's correction must be negligible.
         max_cycles: When to give up.
         callback: Called on every rank with each `Cycle`, and its field as `phi`.
@@ -67,14 +70,14 @@ def find_minimum(
     *,
     method: Method | None = None,
     tol: float | None = None,
-    max_cycles: int = 300,
+    max_cycles: int = MAX_CYCLES,
     callback: Callable[[Cycle], object] | None = None,
     checkpoint: FileName | None = None,
     verbose: bool = True,
 ) -> State:
     """Find a local minimum, and prove that it is one. The arguments are those of `find_saddle`.
 
-    With one of the paper's schemes as `method`, this is the plain gradient flow: Allen–Cahn under
+    With a `method` that has a time step, this is the plain gradient flow: Allen–Cahn under
     L², and Cahn–Hilliard under H⁻¹.
     """
     return find_saddle(
@@ -92,28 +95,49 @@ def find_minimum(
 
 @dataclass
 class Settings:
-    """The arguments of `find_saddle`, checked."""
+    """The arguments of `find_saddle`, checked. A `local` search never restarts."""
 
     index: int
     method: Method | None = None
     tol: float | None = None
-    max_cycles: int = 300
+    max_cycles: int = MAX_CYCLES
     callback: Callable[[Cycle], object] | None = None
     checkpoint: FileName | None = None
     verbose: bool = False
+    local: bool = False
 
     def __post_init__(self) -> None:
         self.index = require_count("index", self.index, 0)
         require_count("max_cycles", self.max_cycles, 0)
         if self.tol is not None:
             self.tol = require_number("tol", self.tol, positive=True)
-        if not isinstance(self.method, Method | None):
-            raise InputError(
-                f"method must be None or an object such as ConvexSplitting(dt=1, steps=50), not "
-                f"{self.method!r}."
-            )
+        require_method(self.method)
         if self.callback is not None and not callable(self.callback):
             raise InputError("callback must be a function of one argument, the Cycle.")
+
+    @classmethod
+    def within_task(cls, index: int, method: Method | None, cycles: int) -> "Settings":
+        """Those of a task that has guesses of its own, and gives each so many cycles.
+
+        A method that converges linearly gets as many as in `find_saddle`.
+        """
+        most = cycles if (method or DEFAULT).safeguarded else MAX_CYCLES
+        return cls(index, method, max_cycles=most, local=True)
+
+    @property
+    def most_restarts(self) -> int:
+        """How often the search may start afresh."""
+        method = self.method or DEFAULT
+        wanted = RESTARTS * method.safeguarded if method.restarts is None else method.restarts
+        return 0 if self.local else wanted
+
+
+def require_method(method: object) -> None:
+    """Refuse what is neither a method nor None."""
+    if not isinstance(method, Method | None):
+        raise InputError(
+            f"method must be None or an object such as ConvexSplitting(), not {method!r}."
+        )
 
 
 @dataclass(frozen=True)
@@ -130,7 +154,7 @@ class Search:
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self._problem, self._system, self._settings = problem, problem.system, settings
-        self._method = settings.method or Accelerated()
+        self._method = settings.method or DEFAULT
         self._recorder = Recorder(
             problem, index=settings.index, method=repr(self._method), tol=settings.tol
         )
@@ -140,8 +164,8 @@ class Search:
         if settings.index > self._system.space.dimension:
             raise InputError(f"index={settings.index} exceeds the number of unknowns. Lower it.")
 
-    def run(self, point: Point) -> CriticalPoint:
-        """Search from a point."""
+    def run(self, point: Point, ascent: Array | None = None) -> CriticalPoint:
+        """Search from a point. An `ascent` is the direction to climb in while F is convex."""
         point = self._best = self._resumed(point) or point
         steps, recorder = self._steps, self._recorder
 
@@ -152,39 +176,54 @@ class Search:
             context = SearchContext(self._settings.index, point.scale, TOLERANCE, record, factors)
             if not self._history:
                 self._note(point, None)
-            with closing(self._method.start(self._problem, point, context)) as run:
-                try:
-                    return self._iterate(run, point, context)
-                except (Diverged, ConvergenceError) as reason:
-                    message = str(reason).rstrip(".")
+            try:
+                return self._iterate(Start(point, point.scale, ascent), context)
+            except (Diverged, ConvergenceError) as reason:
+                message = str(reason).rstrip(".")
         raise self._failure(message)
 
-    def _iterate(self, run: Run, point: Point, context: SearchContext) -> CriticalPoint:
-        settings = self._settings
-        stopping = Stopping(context, settings.tol, point, quadratic=run.quadratic)
+    def _iterate(self, start: Start, context: SearchContext) -> CriticalPoint:
+        settings, quadratic = self._settings, self._method.safeguarded
+        stopping = Stopping(context, settings.tol, start.point, quadratic=quadratic)
+        restarts = Restarts(self._problem, start.point, settings.index, settings.most_restarts)
+        point, run, pinning = self._begin(start, context)
         while True:
-            if stopping.is_due(point):
+            if stopping.is_due(point, pinning.error):
                 context.factors.discard()
                 point, verdict = settle(self._problem, point, unstable=run.modes, tol=settings.tol)
                 self._best, self._examined = point, (point, verdict)
                 if stopping.accepts(point, verdict):
                     right = verdict.admits(context.index)
                     wanted = right and not verdict.on_hill.any()
-                    if (onward := None if wanted else run.redirect(point, verdict)) is None:
+                    if wanted or (onward := restarts.after_wrong_index(point, verdict)) is None:
                         if not right:
                             raise Diverged(self._wrong_index(verdict))
                         stopping.warn()
                         return self._succeed(point, verdict, stopping.tol)
-                    point = onward
+                    point, run, pinning = self._begin(onward, context)
             if len(self._history) > settings.max_cycles:
                 raise Diverged(
                     f"it ran out of cycles. Raise max_cycles (now {settings.max_cycles}), or go on "
                     "from this error's state"
                 )
-            point = run.cycle(point)
+            while True:
+                try:
+                    point = run.cycle(pinning.slid(point, run))
+                    break
+                except (Diverged, ConvergenceError):
+                    context.factors.discard()
+                    if (onward := restarts.after_failure()) is None:
+                        raise
+                    point, run, pinning = self._begin(onward, context)
             self._note(point, run.eigenvalue)
             if point.residual < self._best.residual:
                 self._best = point
+
+    def _begin(self, start: Start, context: SearchContext) -> tuple[Point, Run, Pinning]:
+        context.scale, context.ascent = start.scale, start.ascent
+        exact = self._settings.tol is not None
+        pinning = Pinning(self._problem, context, avoids_hills=start.avoids_hills, exact=exact)
+        return start.point, self._method.start(self._problem, start.point, context), pinning
 
     def _note(self, point: Point, eigenvalue: float | None) -> None:
         settings, comm = self._settings, self._system.comm
@@ -242,8 +281,6 @@ class Search:
     def _wrong_index(self, verdict: Verdict) -> str:
         reached = "a minimum" if verdict.index == 0 else f"a saddle of index {verdict.index}"
         cure = "Try another guess, or escape() or find_transition(), which need none"
-        if not isinstance(self._method, Accelerated):
-            cure = "Use the default method, which leaves such points, or a less symmetric guess"
         return f"it ended at {reached}. {cure}"
 
     def _failure(self, reason: str) -> ConvergenceError:

@@ -1,5 +1,7 @@
 """When a search hands its field to the check, and what becomes of the check's correction."""
 
+from collections.abc import Callable
+
 from fem_imf.check.examine import examine
 from fem_imf.check.stationarity import SMALL, corrected
 from fem_imf.check.verdict import Verdict
@@ -53,16 +55,18 @@ class Stopping:
     ) -> None:
         self._context, self._given, self.tol, self._quadratic = context, tol, tol, quadratic
         self._measured_at, self._cycles = start.x, 0
-        self._patience = _PATIENCE
+        # Newton's method finishes what has become slow, unless a plain scheme is to reach a `tol`.
+        self._patience, self._hands_over = _PATIENCE, quadratic or tol is None
         self._default, self._last, self._idle, self._refusals = TOLERANCE, float("inf"), 0, 0
 
-    def is_due(self, point: Point) -> bool:
-        """Whether the field is worth a check. Call once a cycle."""
+    def is_due(self, point: Point, measure: Callable[[Point], float]) -> bool:
+        """Whether the field is worth a check, by a `measure` of its error. Call once a cycle."""
         context, self._cycles = self._context, self._cycles + 1
         distance, cycles = _REMEASURE
         if context.scale.size(point.x - self._measured_at) > distance or self._cycles % cycles == 0:
             context.scale, self._measured_at = point.scale, point.x
-        error, context.tolerance = context.scale.error(point.gradient), self._default
+        context.tolerance = self._default
+        error = measure(point)
         self._idle = self._idle + 1 if self._last / 2 <= error < _NEARLY else 0
         self._last = error
         if self.tol is not None and point.residual > self.tol:
@@ -72,14 +76,14 @@ class Stopping:
             self.tol = None
         elif self.tol is not None and not (self._quadratic or self._refusals):
             return True  # a scheme that converges slowly stops where it was told to
-        return error <= context.tolerance or (self._quadratic and self._idle >= self._patience)
+        return error <= context.tolerance or (self._hands_over and self._idle >= self._patience)
 
     def accepts(self, point: Point, verdict: Verdict) -> bool:
         """Whether a checked field is stationary, and within the user's bound."""
         self._idle = 0
         if verdict.stationary and (self._given is None or point.residual <= self._given):
             return True
-        if self._last > self._context.tolerance and self._quadratic:  # it was only slow
+        if self._last > self._context.tolerance and self._hands_over:  # it was only slow
             self._patience *= 2
             return False
         self._refusals += 1

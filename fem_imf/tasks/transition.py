@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from fem_imf.errors import ConvergenceError, InputError, require_count
+from fem_imf.methods.base import Method
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Transition
 from fem_imf.tasks.descent import as_transition
 from fem_imf.tasks.given import given_minimum, require_same_mass
 from fem_imf.tasks.network import Network, Route
 from fem_imf.tasks.progress import Progress
+from fem_imf.tasks.search import require_method
 from fem_imf.ways.guesses import ENOUGH, WaysOut, between, by_string, is_plain
 from fem_imf.ways.nuclei import Guess
 
@@ -23,7 +25,13 @@ _PAIRS = 2  # across the highest saddle, that must fail to lower it
 
 
 def find_transition(
-    problem: Problem, a: Any, b: Any, *, tries: int = 10, verbose: bool = True
+    problem: Problem,
+    a: Any,
+    b: Any,
+    *,
+    tries: int = 10,
+    method: Method | None = None,
+    verbose: bool = True,
 ) -> Transition:
     """Find the lowest way between two minima, and confirm by descent that its saddles join them.
 
@@ -36,6 +44,7 @@ def find_transition(
         a: The start. A field that is not stationary is first relaxed to a minimum.
         b: The end, likewise. It is reached up to the problem's continuous symmetries.
         tries: The most rounds, not counting those that bring the two ends closer.
+        method: That of each search for a saddle; see `find_saddle`. None of them restarts.
         verbose: Print progress on rank 0.
 
     Raises:
@@ -44,9 +53,10 @@ def find_transition(
             `KeyboardInterrupt`, it holds all that were met as `saddles`.
     """
     require_count("tries", tries)
+    require_method(method)
     with working_on(problem) as system, Progress(system.comm, verbose) as progress:
         require_same_mass(problem, a, b)
-        network = Network(problem, given_minimum(problem, a, "The start"), progress)
+        network = Network(problem, given_minimum(problem, a, "The start"), method, progress)
         if not network.minima.add(given_minimum(problem, b, "The end"))[1]:
             raise InputError(
                 "The start and the end are the same minimum (after relaxing, and up to symmetry). "

@@ -55,20 +55,20 @@ class Trial:
                 self.start = u
         self.posed = posed(case)
 
-    def solve(self, verbose=False):
+    def solve(self, verbose=False, method=None):
         """The State that fem_imf returns."""
         problem, start = self.posed.problem(), self.posed.function(self.start)
         if self.case.task == "analyze":
             return imf.analyze(problem, start)
         find = imf.find_minimum if self.case.task == "minimum" else imf.find_saddle
-        return find(problem, start, verbose=verbose)
+        return find(problem, start, method=method, verbose=verbose)
 
     def faults(self, state):
         """Each thing that is wrong with a State, in words."""
         return _once(judge.faults, self.dense, state, self.posed.field(state.phi))
 
 
-def trial(seed, verbose=False):
+def trial(seed, verbose=False, method=None):
     """Generate a problem, solve it with fem_imf and judge the result."""
 
     def show(*things):
@@ -84,7 +84,7 @@ def trial(seed, verbose=False):
         # That is about the continuum: it neither spoils a right result nor excuses a wrong one.
         warnings.filterwarnings("ignore", "The mesh is too coarse")
         try:
-            state = attempt.solve(verbose)
+            state = attempt.solve(verbose, method)
         except Exception as error:
             expected = isinstance(error, imf.ConvergenceError | imf.InputError)
             verdict = "failed" if expected else "crashed"

@@ -1,0 +1,153 @@
+"""The IMF's cycle in a trust region, which converges from poor guesses and needs no settings.
+
+A cycle finds the min-modes, steps uphill along them, and minimises L from there. The methods that
+run it differ in the metric of the modes, and in how they minimise.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_imf.algebra.metric import Metric
+from fem_imf.algebra.sparse import each
+from fem_imf.methods.ascent import Ascent, Climb
+from fem_imf.methods.base import Run, SearchContext
+from fem_imf.methods.safeguards import LEAST_RADIUS, Reach, Watchdog, finite_step
+from fem_imf.parallel import Array, dot
+from fem_imf.problem.point import Point
+from fem_imf.problem.problem import Problem
+from fem_imf.relaxation import ConvexPart
+from fem_imf.tracker import ModeTracker
+
+_MODE_ACCURACY = 1e-5, 0.03  # the range of the min-modes' residual
+_INNER_GAIN = 0.05  # the least that a cycle aims to gain
+# F may fall without bound across the modes, so they are renewed once the field's range has grown by
+# the first of these. Unstable modes are soon lost, so they are renewed after the second, too.
+_GROWTH, _TRAVEL = 0.1, 0.1
+# A field has run away after so many times its size, in a climb and in a descent.
+_FAR_UP, _FAR_DOWN = 30.0, 1e6
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """What a cycle has to minimise, and how far.
+
+    Attributes:
+        anchor: φᵏ.
+        climb: The step uphill from there.
+        start: Where that led.
+        symmetry_rows: Variations must be orthogonal to these.
+        target: The `Scale.error` of the gradient at which to stop.
+        radii: The least trust radius to begin with, and the most that it may grow to, in extents.
+        growth: Stop once a step that was cut short has widened a field's range by this fraction
+            of its extent.
+        travel: Or once it has taken the field this many extents from the start.
+    """
+
+    anchor: Point
+    climb: Climb
+    start: Point
+    symmetry_rows: Array
+    target: float
+    radii: tuple[float, float]
+    growth: float
+    travel: float
+
+    @property
+    def held_rows(self) -> Array:
+        """The rows that hold the climb's directions still, as well as the symmetries."""
+        return np.vstack([self.climb.rows, self.symmetry_rows])
+
+    def fitted(self, radius: float) -> float:
+        """The trust radius to begin with, from the one that the last cycle ended with."""
+        return min(max(radius, self.radii[0]), self.radii[1])
+
+
+class SafeguardedRun(Run):
+    """Cycles from one start. `convex` preconditions the eigensolver."""
+
+    def __init__(
+        self, problem: Problem, point: Point, context: SearchContext, convex: ConvexPart
+    ) -> None:
+        self._problem, self.context = problem, context
+        self._convex, self.tracker = convex, ModeTracker(point.system, context.index, convex)
+        self._ascent, self._reach = Ascent(context, self.tracker), Reach()
+        self._watchdog = Watchdog(point, context.scale, _FAR_UP if context.index else _FAR_DOWN)
+        self.modes, self._last = self.tracker.vectors, point.x
+
+    @abstractmethod
+    def metric(self, point: Point) -> Metric:
+        """The metric of the min-modes."""
+
+    @abstractmethod
+    def minimise(self, subproblem: Subproblem) -> Point:
+        """The end of a cycle."""
+
+    def climbed(self, point: Point, step: Array, rows: Array) -> Point:
+        """The field after the step uphill. Any further change must be orthogonal to `rows`."""
+        return finite_step(point, step)
+
+    def cycle(self, point: Point) -> Point:
+        """One cycle.
+
+        Raises:
+            Diverged: This start leads nowhere.
+        """
+        context, scale, watchdog = self.context, self.context.scale, self._watchdog
+        if point.x is not self._last:
+            watchdog.forget_residual()
+        generators, error = context.generators(self._problem, point), scale.error(point.gradient)
+        climb = self._climb(point, generators, error)
+        symmetry_rows = each(self.tracker.metric, generators)
+        start = self.climbed(point, climb.step, np.vstack([climb.rows, symmetry_rows]))
+        target = error * min(_INNER_GAIN, max(scale.size(climb.step), error))
+        concave = context.index and self._ascent.direction is None
+        subproblem = Subproblem(
+            point,
+            climb,
+            start,
+            symmetry_rows,
+            target=max(target, 0.2 * context.tolerance),
+            radii=self._radii(point, start),
+            growth=_GROWTH if context.index else np.inf,
+            travel=min(_TRAVEL, self._reach.length / 2) if concave else np.inf,
+        )
+        end = self.minimise(subproblem)
+        self._reach.record(point, start, end, scale)
+        watchdog.check_field(end)
+        if watchdog.idle > 1:  # it may have missed a lower mode, which the inertia would show
+            self._convex.ask_for_inertia(end, scale)
+        self._last = end.x
+        return end
+
+    def _radii(self, point: Point, start: Point) -> tuple[float, float]:
+        scale = self.context.scale
+        # After a climb, the last radius is one that was learnt somewhere else.
+        least = (
+            LEAST_RADIUS * np.min(scale.amplitudes / point.extents(scale)) * (start is not point)
+        )
+        if self.context.index:
+            return least, self._reach.length
+        # A long way down is taken in ever longer strides.
+        return least, max(1.0, point.fraction(point.x - self._watchdog.origin, scale) / 2)
+
+    def _climb(self, point: Point, generators: Array, error: float) -> Climb:
+        """Solve for the min-modes, and choose the step along them."""
+        context, tracker, system = self.context, self.tracker, point.system
+        # Each cycle squares the error, so the modes need be no better than the field is.
+        accuracy = np.clip(max(error, 0.1 * context.tolerance / (error or 1.0)), *_MODE_ACCURACY)
+        ascent = self._ascent.direction
+        if ascent is not None:  # the mode that it is to become may not be the lowest yet
+            ascent = point.tangent.adopt(ascent[None])[0]
+            ascent = ascent / (context.scale.metric.length(ascent) or 1.0)
+            tracker.vectors = np.vstack([tracker.vectors, ascent])
+        pairs = tracker.update(point, context.scale, generators, accuracy, self.metric(point))
+        self.modes = pairs.vectors
+        if context.index:
+            self.eigenvalue, climbed = float(pairs.values[0]), pairs.values[-1]
+            if ascent is not None and climbed > 0:
+                climbed = dot(system.comm, ascent, point.hessian(ascent))
+            self._watchdog.check_climb(point, climbed)
+            self._reach.adapt(point, pairs)
+        return self._ascent.climb(point, pairs, generators)

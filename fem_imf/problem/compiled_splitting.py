@@ -1,0 +1,142 @@
+"""One of the user's splittings as functionals, and the checks that it is what it says."""
+
+import numpy as np
+
+from fem_imf.algebra.operator import Operator
+from fem_imf.errors import InputError, UndefinedHessian
+from fem_imf.parallel import Array, dot
+from fem_imf.problem.assembly import Functional
+from fem_imf.problem.definition import Definition
+from fem_imf.problem.energy import CONTRACTIVE, EXPANSIVE, Splitting
+from fem_imf.problem.point import Point
+from fem_imf.problem.system import System
+
+_STABILIZER = "stabilizer"
+_ROUND_OFF = 1e-9  # beside the terms that are compared
+_FAINT = 1e-3  # the multiple of a field that stands for those near zero
+
+
+class CompiledSplitting:
+    """Each part is compiled on first use.
+
+    Attributes:
+        given: The splitting.
+    """
+
+    def __init__(self, system: System, given: Splitting, definition: Definition) -> None:
+        self.given, self._name = given, f"the Splitting with quadratic={given.quadratic!r}"
+        self._functionals = {
+            kind: system.functional(definition.pinned(part), self._subject(kind))
+            for kind, part in given.functions.items()
+        }
+        self._passed: set[bool] = set()
+
+    def _subject(self, kind: str) -> str:
+        return f"In {self._name}, the {kind}{'' if kind == _STABILIZER else ' part'}"
+
+    def functional(self, kind: str) -> Functional:
+        """The contractive or the expansive part."""
+        return self._functionals[kind]
+
+    def hessian(self, kind: str, point: Point) -> Operator:
+        """A part's Hessian, without C."""
+        return point.system.hessian(point.x, self._functionals[kind], point.start)
+
+    def stabilizer_at(self, point: Point) -> Operator:
+        """The Hessian of the functional that C multiplies."""
+        if _STABILIZER in self._functionals:
+            return self.hessian(_STABILIZER, point)
+        return Operator(point.system.space, point.system.space.layout.mass)
+
+    def check(self, point: Point, *, strict: bool) -> None:
+        """Refuse the splitting if it is wrong near a point. Once it has passed, do nothing.
+
+        With `strict`, one that has no constant C must be convex without one.
+        """
+        if strict in self._passed:
+            return
+        hessians = {kind: self.hessian(kind, point) for kind in self._functionals}
+        self._require_sum(point, hessians)
+        stabilizer = self.stabilizer_at(point)
+        for kind in (CONTRACTIVE, EXPANSIVE):
+            if _has_concave_slopes(point, hessians[kind] + self.given.constant * stabilizer):
+                raise InputError(
+                    f"{self._subject(kind)} is not convex: its terms with derivatives have the "
+                    "wrong sign. Move them to the other part, and note that the expansive part is "
+                    "subtracted."
+                )
+            if strict and not self.given.constant and self.given.stabilizer is None:
+                self._require_convex(kind, point, hessians[kind])
+        self._passed.add(strict)
+
+    def _require_sum(self, point: Point, hessians: dict[str, Operator]) -> None:
+        """The parts must add up to the energy, and be quadratic if they are said to be."""
+        system, space = point.system, point.system.space
+        nudge = point.scale.units * (system.wave + 0.1 * system.noise(3))
+        nudged = (point.moved(size * nudge) for size in (0.3, 0.03, 0.003))
+        other = next((p for p in nudged if p.finite), point)
+
+        def gradient(at: Point, functional: Functional | None) -> Array:
+            return system.full_gradient(at.x, functional, point.start)
+
+        def differ(a: Array, b: Array, c: Array) -> bool:
+            """Whether a - b is not c."""
+            sizes = space.rough_norms(a) + space.rough_norms(b)
+            return bool(
+                np.any(space.rough_norms(space.project_dual(a - b - c)) > _ROUND_OFF * sizes)
+            )
+
+        there = {kind: gradient(other, part) for kind, part in self._functionals.items()}
+        for kind in there:
+            if kind in (_STABILIZER, self.given.quadratic):
+                here = gradient(point, self._functionals[kind])
+                if differ(there[kind], here, hessians[kind](other.x - point.x)):
+                    raise InputError(
+                        f"{self._subject(kind)} is said to be quadratic, but its Hessian depends "
+                        "on the field. Move its nonlinear terms to the other part, or leave "
+                        "`quadratic` out."
+                    )
+        if differ(there[CONTRACTIVE], there[EXPANSIVE], gradient(other, None)):
+            raise InputError(
+                f"A splitting does not add up: in {self._name}, the derivative of contractive - "
+                "expansive differs from the energy's. Note that the expansive part is subtracted."
+            )
+
+    def _require_convex(self, kind: str, point: Point, hessian: Operator) -> None:
+        """A part need be convex on a range of fields only. Refuse one that is plainly on none."""
+        system = point.system
+        if not np.any(system.space.fields.peaks(_concave_terms(hessian))):
+            return
+        try:
+            faint = system.hessian(_FAINT * point.x, self._functionals[kind], point.start)
+        except UndefinedHessian:  # its range does not reach that far
+            return
+        if _is_concave_along(point, faint, system.probe):
+            raise InputError(
+                f"{self._subject(kind)} is not convex, either at this field or near zero. Move its "
+                "concave terms to the other part, or give the Splitting a `constant`, which adds "
+                "that multiple of ∫φ²/2 to both."
+            )
+
+
+def _concave_terms(hessian: Operator) -> Array:
+    """In each row, the size of the terms without derivatives if they are negative, and else 0."""
+    return np.maximum(-hessian.response - _ROUND_OFF * hessian.magnitude, 0.0)
+
+
+def _has_concave_slopes(point: Point, hessian: Operator) -> bool:
+    """Whether a rough variation has more negative curvature than local terms can give it."""
+    space = point.system.space
+    local = space.fields.peaks(hessian.potential / space.row_sizes[0])
+    return _is_concave_along(point, hessian, point.system.noise(3), 2 * local)
+
+
+def _is_concave_along(
+    point: Point, hessian: Operator, probe: Array, allowed: Array | float = 0.0
+) -> bool:
+    """Whether any field's part of a variation has a curvature below -`allowed`, in L²."""
+    space, fields = point.system.space, point.system.space.fields
+    parts = np.array([fields.only(k, probe) for k in range(fields.count)])
+    curvatures = np.array([dot(space.comm, part, hessian(part)) for part in parts])
+    floor = allowed * fields.sums(probe * space.mass(probe))
+    return bool(np.any(curvatures < -floor - _ROUND_OFF * dot(space.comm, parts**2, hessian.noise)))
