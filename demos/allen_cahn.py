@@ -26,7 +26,7 @@ cases = {
     "periodic": (imf.Problem(V, energy, periodic=[(1.0,)]), lambda x: np.sin(2 * np.pi * x[0])),
 }
 
-# The paper's scheme. It is stable at any time step; leave `method` out for the faster default.
+# The paper's plain scheme. It is stable at any time step; leave `method` out to accelerate it.
 method = imf.ConvexSplitting(dt=5.0, steps=20)
 
 shown = {}

@@ -28,7 +28,7 @@ comm = MPI.COMM_WORLD
 V = fem.functionspace(mesh.create_unit_interval(comm, 100), ("Lagrange", 2))
 energy = imf.models.GinzburgLandau(kappa=0.04)
 
-# The paper's scheme. It is stable at any time step; leave `method` out for the faster default.
+# The paper's plain scheme. It is stable at any time step; leave `method` out to accelerate it.
 method = imf.ConvexSplitting(dt=0.1, steps=50)
 
 shown = {}

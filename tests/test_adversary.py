@@ -26,10 +26,16 @@ def test_the_slice_has_every_family():
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.every_variant
-def test_a_random_problem_is_solved(seed):
-    outcome = trial(seed)
+def test_a_random_problem_is_solved(seed, method=None):
+    outcome = trial(seed, method=method)
     excused = not outcome.has_answer and outcome.verdict in ("warned", "failed")
     assert outcome.verdict == "right" or excused, str(outcome)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
+def test_newton_cg_solves_it_too(seed):
+    test_a_random_problem_is_solved(seed, imf.Accelerated())
 
 
 def test_pinning_as_strong_as_the_unstable_mode_warns():

@@ -130,7 +130,9 @@ def test_lane_emden_on_a_curved_ball():
     assert (saddle.index, saddle.zero_modes) == (1, 0)
 
 
-@pytest.mark.parametrize("method", [None, imf.ConvexSplitting(100.0, 3000, inner_tol=1e-13)])
+@pytest.mark.parametrize(
+    "method", [None, imf.Accelerated(), imf.ConvexSplitting(100.0, 3000, inner_tol=1e-13)]
+)
 def test_cycles_converge_quadratically(method):
     problem = allen_cahn(0.04, mean=0.6)
     saddle = imf.find_saddle(problem, wall_dip, method=method, tol=1e-12)

@@ -47,8 +47,9 @@ def off_centre(x):
         pytest.param(lambda x: np.tanh(50 * (x[0] - 0.6)), id="a thin interface"),
     ],
 )
-def test_poor_guesses(guess):
-    saddle = imf.find_saddle(allen_cahn(1.0, 5.0), guess)
+@pytest.mark.parametrize("method", [None, imf.Accelerated()])
+def test_poor_guesses(guess, method):
+    saddle = imf.find_saddle(allen_cahn(1.0, 5.0), guess, method=method)
     assert saddle.energy == pytest.approx(LAYER_ON_5, abs=1e-8)
     assert (saddle.converged, saddle.index) == (True, 1)
 
@@ -83,7 +84,7 @@ def test_higher_indices(index):
     assert np.sum(saddle.eigenvalues < 0) == saddle.index == index
 
 
-@pytest.mark.parametrize("method", [None, imf.ConvexSplitting(1.0, 40)])
+@pytest.mark.parametrize("method", [None, imf.Accelerated(), imf.ConvexSplitting(1.0, 40)])
 def test_a_higher_index_with_a_repeated_eigenvalue(method):
     problem = allen_cahn(0.1, periodic=[(1,)])
     saddle = imf.find_saddle(

@@ -322,14 +322,16 @@ def test_what_would_not_fit_in_memory_is_solved_iteratively():
     assert imf.find_minimum(problem, 0.9).index_check == "block eigensolve"
 
 
-def test_a_search_on_a_box_factorises_where_the_fast_solve_is_slow():
+@pytest.mark.parametrize("method, least", [(None, 1), (imf.Accelerated(), 2)])
+def test_a_search_on_a_box_factorises_where_the_fast_solve_is_slow(method, least):
     problem = imf.Problem(
         rectangle((36, 36)), lambda u: (double_well(u, 0.2) + 1e3 * u.dx(1) ** 2) * dx
     )
-    saddle = imf.find_saddle(problem, lambda x: np.tanh(5 * (x[0] - 0.45) + x[1]))
+    saddle = imf.find_saddle(problem, lambda x: np.tanh(5 * (x[0] - 0.45) + x[1]), method=method)
     assert problem.system.space.box is not None
     assert saddle.energy == pytest.approx(LAYER_ON_5 / 5, rel=1e-6)
-    assert saddle.work.factorizations > 3 and saddle.work.solves < 1000
+    assert saddle.history[-1].work.factorizations >= least
+    assert saddle.work.factorizations > least + 1 and saddle.work.solves < 1000
 
 
 def test_multigrid_follows_a_coefficient_over_six_decades():

@@ -14,6 +14,8 @@ from fem_imf.methods.base import SearchContext
 from fem_imf.methods.flow import Iterate
 from fem_imf.problem.guesses import as_point
 
+SCHEMES = pytest.mark.parametrize("method", [imf.ConvexSplitting(1, 3), imf.ConvexSplitting()])
+
 
 def interface(phi):
     return 0.0018 * inner(grad(phi), grad(phi))
@@ -162,11 +164,77 @@ def test_one_splitting_need_not_say_which_part_is_quadratic(metric):
         (imf.Splitting(convex, half_square, stabilizer=convex), "stabilizer is said"),
     ],
 )
-def test_a_wrong_splitting_is_refused(metric, splitting, message):
+@SCHEMES
+def test_a_wrong_splitting_is_refused(metric, splitting, message, method):
     """Even from φ = 0, where all these gradients vanish."""
-    method = imf.ConvexSplitting(1, 3)
     with pytest.raises(imf.InputError, match=message):
         imf.find_saddle(own(splitting, metric=metric), 0.0, method=method, verbose=False)
+
+
+def shifted(extra, **settings):
+    """A right splitting, with the same functional added to both parts."""
+    return imf.Splitting(
+        lambda u: convex(u) + extra(u), lambda u: half_square(u) + extra(u), **settings
+    )
+
+
+@pytest.mark.ranks3
+@SCHEMES
+@pytest.mark.parametrize("factor, part", [(-2, "contractive"), (-0.5, "expansive")])
+def test_concave_gradient_terms_are_refused(method, factor, part):
+    splitting = shifted(lambda phi: factor * interface(phi) * dx, constant=0.1)
+    with pytest.raises(imf.InputError, match=f"Splitting.* {part} part is not convex"):
+        imf.find_saddle(own(splitting), bump, method=method)
+
+
+@pytest.mark.parametrize(
+    "extra, part",
+    [
+        (lambda phi: -half_square(phi), "contractive"),
+        (
+            lambda phi: -convex(phi) + (interface(phi) + phi**2 / 20) * dx - half_square(phi),
+            "contractive",
+        ),
+        (lambda phi: -half_square(phi) - phi**4 / 4 * dx, "expansive"),
+    ],
+)
+def test_a_concave_part_is_refused_unless_a_constant_may_mend_it(extra, part):
+    method = imf.ConvexSplitting()
+    with pytest.raises(imf.InputError, match=f"{part} part is not convex.*`constant`"):
+        imf.find_minimum(own(shifted(extra)), bump, method=method)
+    assert imf.find_minimum(own(shifted(extra, constant=0.1)), 0.5, method=method).energy < 1e-14
+
+
+def test_a_part_need_not_be_convex_at_a_poor_guess():
+    splitting = shifted(lambda phi: (phi**2 - phi**4 / 4) * dx, quadratic="contractive")
+    state = imf.find_minimum(own(splitting), 40.0, method=imf.ConvexSplitting())
+    assert state.energy < 1e-14
+
+
+def test_a_search_that_names_no_method_survives_a_wrong_splitting():
+    case = own(imf.Splitting(half_square, convex))
+    with pytest.warns(imf.ResultWarning, match="does not add up.*derived splitting"):
+        assert imf.find_minimum(case, 0.5).energy < 1e-14
+
+
+def test_a_splitting_keeps_the_python_values_that_its_problem_was_made_with():
+    depth = 1.0
+    splitting = imf.Splitting(convex, lambda phi: depth * half_square(phi), quadratic="expansive")
+    case = own(splitting)
+    depth = 2.0
+    assert imf.find_minimum(case, 0.5, method=imf.ConvexSplitting()).energy < 1e-14
+
+
+@pytest.mark.parametrize("model", [imf.models.GinzburgLandau(0.7), imf.models.LandauBrazovskii()])
+def test_the_models_splittings_pass_the_checks_that_they_are_spared(model):
+    V = line(40, 2, 2 * np.pi)
+    energies = [
+        imf.find_minimum(
+            imf.Problem(V, energy), lambda x: 1 + np.cos(x[0]), method=imf.ConvexSplitting()
+        ).energy
+        for energy in (model, imf.SplitEnergy(model.energy, model.splittings))
+    ]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-12)
 
 
 @pytest.mark.parametrize(

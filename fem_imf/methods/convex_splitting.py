@@ -1,8 +1,9 @@
-"""The paper's convex-splitting scheme,
+"""Gu and Zhou's convex-splitting scheme,
 
     (φⁿ⁺¹ - φⁿ)/Δt = -[δL_c(φⁿ⁺¹) - δL_e(φⁿ)].
 
-With δ = φⁿ⁺¹ - φⁿ and a quadratic L_c, this is the one solve (G/Δt + ∇²L_c) δ = -∇L(φⁿ).
+With δ = φⁿ⁺¹ - φⁿ and a quadratic L_c, this is the one solve (G/Δt + ∇²L_c) δ = -∇L(φⁿ). The plain
+scheme, which is here, repeats that step. `splitting_cycle` accelerates it.
 """
 
 from dataclasses import KW_ONLY, dataclass, fields
@@ -28,22 +29,29 @@ from fem_imf.problem.splitting import ImplicitParts, given_parts, implicit_parts
 
 @dataclass(frozen=True)
 class ConvexSplitting(TimeStepping):
-    """The IMF with each subproblem solved by convex splitting. L never rises, for any `dt`.
+    """The IMF with each subproblem solved by convex splitting, in the problem's own metric.
 
-    It uses the energy's splittings (see `SplitEnergy`), or derives one. Where they make L_c
-    quadratic a step is one linear solve, and otherwise a nonlinear one. L is unbounded below, so
-    many inner steps need a guess close to the saddle.
+    It uses the energy's splittings (see `SplitEnergy`), or derives one. L never rises.
+
+    `ConvexSplitting()` needs no settings, takes every problem, and converges from poor guesses.
+    Each step is one linear solve with a matrix that is kept, and L-BFGS accelerates them.
+
+    With `dt` it is the paper's plain scheme, which is stable at any time step. Where the splittings
+    make L_c quadratic a step is one linear solve, and otherwise a nonlinear one. L is unbounded
+    below, so many inner steps need a guess close to the saddle.
 
     Attributes:
-        dt: The time step.
-        steps: The number of inner steps in a cycle; with `inner_tol`, the most.
-        inner_tol: End a cycle once the norm of the gradient of L is below this.
-        convex_steps: The most inner steps while λ₁ ≥ 0, where L has no minimum.
+        dt: The time step of the plain scheme.
+        steps: Its number of inner steps in a cycle; with `inner_tol`, the most.
+        inner_tol: End its cycle once the norm of the gradient of L is below this.
+        convex_steps: Its most inner steps while λ₁ ≥ 0, where L has no minimum.
+        restarts: How often a search that runs away, stalls or ends at too low an index may start
+            afresh, from a minimum near the guess. By default 10 times, and with `dt` never.
         alpha: The α of L.
         beta: The β of L; α + β must exceed 1.
-        stabilization: The constant C. By default it starts at the splitting's own value, and is
-            raised whenever a step shows that it is too small. A given one is kept, with a warning
-            if L rises.
+        stabilization: The constant C of the energy's splitting. By default it is fitted to the
+            Hessian. The plain scheme starts from the splitting's own value, and raises it whenever
+            a step shows that it is too small; there a given one is kept, with a warning if L rises.
     """
 
     dt: float | None = None  # type: ignore[assignment]

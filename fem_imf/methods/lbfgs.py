@@ -70,6 +70,10 @@ class Region:
     radius: float = 0.5
     largest: float = 1.0
 
+    def widen(self) -> None:
+        """Call if it has held back steps that were good."""
+        self.radius = min(WIDEN * self.radius, self.largest)
+
 
 class LBFGS:
     """The steps from one start.
@@ -85,6 +89,7 @@ class LBFGS:
         gradient: The present gradient, less what the constraints balance.
         fall: How far L has fallen.
         steps: How many steps were taken.
+        predicts: Whether the model had about the right curvature along the last that tested it.
     """
 
     def __init__(
@@ -94,7 +99,7 @@ class LBFGS:
         self._comm, self._here = start.point.system.comm, start
         self.gradient, self.fall, self.steps = objective.inverse.unbalanced(start.gradient), 0.0, 0
         self._secants: deque[Secant] = deque(maxlen=_MEMORY)
-        self._last_size, self._predicts = 0.0, True
+        self._last_size, self.predicts = 0.0, True
         # The model's error in the gradient is about `_third`, the size of the third derivative,
         # times `_span`: the sum of step size times distance from its origin, since an assembly.
         self._third, self._span = np.inf, 0.0
@@ -121,7 +126,7 @@ class LBFGS:
         if not slope < 0:
             return Outcome.FAILED
         size, length = point.fraction(direction, self._scale), 1.0
-        if self._predicts:
+        if self.predicts:
             length = -slope / curvature if curvature > 0 else np.inf
             if length * size > radius and not self._secants:  # relax the stiff modes first
                 length = min(length, 1.0)
@@ -130,7 +135,7 @@ class LBFGS:
         if not objective.admits(point.x + length * direction):
             return Outcome.FAILED
         step, image = length * direction, length * image
-        if outcome is Outcome.WHOLE and self._predicts and self._by_model(step, image):
+        if outcome is Outcome.WHOLE and self.predicts and self._by_model(step, image):
             return outcome
         return self._line_search(step, image, outcome)
 
@@ -163,9 +168,10 @@ class LBFGS:
                 slope, change = self._change(trial, step, gradient)
                 if change <= _ARMIJO * slope:
                     secant = step, self._difference(step, image, gradient, trial.point)
-                    if outcome is Outcome.CUT:
-                        wider = min(WIDEN * region.radius, region.largest)
-                        region.radius = point.fraction(step, scale) if trials else wider
+                    if outcome is Outcome.CUT and trials:
+                        region.radius = point.fraction(step, scale)
+                    elif outcome is Outcome.CUT:
+                        region.widen()
                     self._accept(trial, secant, gradient, change)
                     return outcome
                 share = slope / (2 * (slope - change))  # the minimum of the parabola that fits
@@ -195,7 +201,7 @@ class LBFGS:
         if by_model:  # the change holds the errors of the earlier steps too
             return image
         actual, predicted = dot(self._comm, np.array([change, image]), step)
-        self._predicts = actual <= 0 or actual / 2 <= predicted <= 2 * actual
+        self.predicts = actual <= 0 or actual / 2 <= predicted <= 2 * actual
         return change
 
     def _accept(

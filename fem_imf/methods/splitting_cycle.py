@@ -27,7 +27,7 @@ from fem_imf.relaxation import MOST_AT_EDGE, STALE
 _ALONG = 0.1  # of a cycle's whole change: how far L may correct the step uphill
 _PATIENCE = 20  # steps, after which a matrix from another field is derived anew
 _MOST_STEPS = 2000  # with one matrix
-_MOST_RENEWALS, _MOST_STRIDES = 6, 6  # in a cycle: of the matrix, and of the largest trust radius
+_MOST_RENEWALS = 6  # of the matrix, in a cycle
 
 
 class SplittingCycles(SafeguardedRun):
@@ -90,10 +90,11 @@ class SplittingCycles(SafeguardedRun):
             point = steps.point
             self.context.record(point.system.metric.dual_norm(steps.gradient), value - steps.fall)
             travel = start.fraction(point.x - start.x, scale)
-            if travel > _MOST_STRIDES * self._region.largest or (
-                (outcome is Outcome.CUT or travel > radius)
-                and (travel > subproblem.travel or np.any(point.variations > widest))
-            ):
+            if travel > radius:
+                self._region.widen()
+                break
+            stale = outcome is Outcome.CUT or not steps.predicts  # the anchor's Hessian, and modes
+            if stale and (travel > subproblem.travel or np.any(point.variations > widest)):
                 break
             if outcome is Outcome.AT_EDGE:  # the curvature changes by decades in any step there
                 return outcome

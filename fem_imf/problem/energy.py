@@ -23,7 +23,8 @@ class Splitting:
         quadratic: Which part is quadratic: "contractive", "expansive" or None. It is checked.
         stabilizer: A convex quadratic functional. C times it is added to both parts, to widen the
             range of fields on which they are convex. The default is ½∫φ².
-        constant: The value of C that an automatic choice starts from.
+        constant: The value of C that an automatic choice starts from. With neither this nor a
+            `stabilizer`, the parts are said to be convex as they stand.
     """
 
     contractive: Energy
@@ -63,7 +64,7 @@ class SplitEnergy:
     Args:
         energy: Maps a field to the UFL functional F.
         splittings: One `Splitting`, or two: one with a quadratic contractive part and one with a
-            quadratic expansive part. Two make every step of `ConvexSplitting` linear.
+            quadratic expansive part. Two make every step of the plain scheme linear.
 
     Attributes:
         verified: Whether the splittings are known to be right, so that no search checks them.
