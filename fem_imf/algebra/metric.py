@@ -79,13 +79,16 @@ class Metric:
         """The size of a variation."""
         return float(np.sqrt(abs(dot(self.space.comm, variation, self(variation)))))
 
-    def dual_norm(self, g: Array) -> float:
-        """The size of the velocity that a gradient makes: ‖δF‖ in L², or ‖ΔδF‖ in H⁻¹."""
+    def dual_norm(self, g: Array, *, rough: bool = False) -> float:
+        """The size of the velocity that a gradient makes: ‖δF‖ in L², or ‖ΔδF‖ in H⁻¹.
+
+        If `rough`, a few digits will do.
+        """
         space, spread = self.space, self.space.fields.spread
         g = space.project_dual(g)
         if not np.isfinite(space.rough_norms(g)).all():
             return np.inf
-        potential = space.solve_mass(g, slack=1e6)
+        potential = space.solve_mass(g, slack=1e9 if rough else 1e6)
         if self.conserved.any():
             g = np.where(spread(self.conserved), space.stiffness(potential), g)
         return float(np.sqrt(abs(dot(space.comm, potential, g / spread(self.weights)))))

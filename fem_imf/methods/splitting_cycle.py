@@ -27,7 +27,6 @@ from fem_imf.relaxation import MOST_AT_EDGE, STALE
 _ALONG = 0.1  # of a cycle's whole change: how far L may correct the step uphill
 _PATIENCE = 20  # steps, after which a matrix from another field is derived anew
 _MOST_STEPS = 2000  # with one matrix
-_MOST_RENEWALS = 6  # of the matrix, in a cycle
 
 
 class SplittingCycles(SafeguardedRun):
@@ -54,7 +53,7 @@ class SplittingCycles(SafeguardedRun):
         """Step until the target is met. If the steps fail or crawl, go on with a new matrix."""
         scale, matrix, point = self.context.scale, self._matrix, subproblem.start
         self._region = Region(subproblem.fitted(self._region.radius), subproblem.radii[1])
-        origin, renewals, held = subproblem.anchor, 0, not _has_minimum(subproblem)
+        origin, held = subproblem.anchor, not _has_minimum(subproblem)
         value = self._first_value(subproblem)
         for _ in range(MOST_AT_EDGE):
             objective = (self._across if held else self._whole)(subproblem, point, origin)
@@ -69,10 +68,10 @@ class SplittingCycles(SafeguardedRun):
                 continue
             if outcome is Outcome.FAILED and not steps.steps and matrix.is_from(point, scale):
                 break
+            if outcome is not Outcome.AT_EDGE and origin is not subproblem.anchor:
+                break  # a new matrix was no cure, so it is time for new modes
             matrix.forget()
-            origin, renewals = point, renewals + (outcome is not Outcome.AT_EDGE)
-            if renewals > _MOST_RENEWALS:
-                break
+            origin = point
         return point
 
     def _first_value(self, subproblem: Subproblem) -> float:
@@ -88,7 +87,8 @@ class SplittingCycles(SafeguardedRun):
             if (outcome := steps.step()) is Outcome.FAILED:
                 return outcome
             point = steps.point
-            self.context.record(point.system.metric.dual_norm(steps.gradient), value - steps.fall)
+            residual = point.system.metric.dual_norm(steps.gradient, rough=True)
+            self.context.record(residual, value - steps.fall)
             travel = start.fraction(point.x - start.x, scale)
             if travel > radius:
                 self._region.widen()

@@ -57,6 +57,8 @@ class Pinning:
 
     def slid(self, point: Point, run: Run) -> Point:
         """The point after a step along its orbit, if the force is mostly there, and too large."""
+        if len(run.modes) < self._context.index:  # the unstable modes must be held on the way
+            return point
         scale, tolerance = self._context.scale, self._context.tolerance
         error, force = scale.error(point.gradient), scale.force(self._force(point))
         if not (error > 0 and force > _PREVAILING * max(error, self._allowance * tolerance)):

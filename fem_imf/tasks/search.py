@@ -186,7 +186,7 @@ class Search:
         settings, quadratic = self._settings, self._method.safeguarded
         stopping = Stopping(context, settings.tol, start.point, quadratic=quadratic)
         restarts = Restarts(self._problem, start.point, settings.index, settings.most_restarts)
-        point, run, pinning = self._begin(start, context)
+        point, run, pinning = self._begin(start, context, stopping)
         while True:
             if stopping.is_due(point, pinning.error):
                 context.factors.discard()
@@ -200,7 +200,7 @@ class Search:
                             raise Diverged(self._wrong_index(verdict))
                         stopping.warn()
                         return self._succeed(point, verdict, stopping.tol)
-                    point, run, pinning = self._begin(onward, context)
+                    point, run, pinning = self._begin(onward, context, stopping)
             if len(self._history) > settings.max_cycles:
                 raise Diverged(
                     f"it ran out of cycles. Raise max_cycles (now {settings.max_cycles}), or go on "
@@ -214,12 +214,15 @@ class Search:
                     context.factors.discard()
                     if (onward := restarts.after_failure()) is None:
                         raise
-                    point, run, pinning = self._begin(onward, context)
+                    point, run, pinning = self._begin(onward, context, stopping)
             self._note(point, run.eigenvalue)
             if point.residual < self._best.residual:
                 self._best = point
 
-    def _begin(self, start: Start, context: SearchContext) -> tuple[Point, Run, Pinning]:
+    def _begin(
+        self, start: Start, context: SearchContext, stopping: Stopping
+    ) -> tuple[Point, Run, Pinning]:
+        stopping.begin_run()
         context.scale, context.ascent = start.scale, start.ascent
         exact = self._settings.tol is not None
         pinning = Pinning(self._problem, context, avoids_hills=start.avoids_hills, exact=exact)

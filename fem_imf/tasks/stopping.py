@@ -15,7 +15,7 @@ from fem_imf.problem.problem import Problem
 TOLERANCE = 3e-9
 _TIGHTENING = 0.01  # of that, each time that the check does not
 _MOST_REFUSALS = 6
-_NEARLY, _PATIENCE = 1e-5, 3  # an error that is worth a check after so many cycles of no gain
+_NEARLY, _PATIENCE = 1e-5, 3  # an error that is worth a check, after so many cycles of little gain
 _REMEASURE = 1.5, 10  # the units are measured again after so many amplitudes, or cycles
 _TRUSTED = 0.05  # the longest correction to take unguarded, in extents
 _MOST_CORRECTIONS = 40  # Newton's method is only linear at a degenerate state
@@ -57,7 +57,12 @@ class Stopping:
         self._measured_at, self._cycles = start.x, 0
         # Newton's method finishes what has become slow, unless a plain scheme is to reach a `tol`.
         self._patience, self._hands_over = _PATIENCE, quadratic or tol is None
-        self._default, self._last, self._idle, self._refusals = TOLERANCE, float("inf"), 0, 0
+        self._default, self._last, self._refusals = TOLERANCE, float("inf"), 0
+        self.begin_run()
+
+    def begin_run(self) -> None:
+        """Call at each start: its gains are measured against its own errors."""
+        self._idle, self._best = 0, float("inf")
 
     def is_due(self, point: Point, measure: Callable[[Point], float]) -> bool:
         """Whether the field is worth a check, by a `measure` of its error. Call once a cycle."""
@@ -67,8 +72,8 @@ class Stopping:
             context.scale, self._measured_at = point.scale, point.x
         context.tolerance = self._default
         error = measure(point)
-        self._idle = self._idle + 1 if self._last / 2 <= error < _NEARLY else 0
-        self._last = error
+        self._idle = 0 if error < self._best / 2 else self._idle + 1
+        self._last, self._best = error, min(error, self._best)
         if self.tol is not None and point.residual > self.tol:
             force = context.scale.force(point.gradient)
             context.tolerance = min(self._default, force * self.tol / point.residual)
@@ -76,7 +81,8 @@ class Stopping:
             self.tol = None
         elif self.tol is not None and not (self._quadratic or self._refusals):
             return True  # a scheme that converges slowly stops where it was told to
-        return error <= context.tolerance or (self._hands_over and self._idle >= self._patience)
+        slow = self._hands_over and self._idle >= self._patience and error < _NEARLY
+        return error <= context.tolerance or slow
 
     def accepts(self, point: Point, verdict: Verdict) -> bool:
         """Whether a checked field is stationary, and within the user's bound."""
