@@ -23,11 +23,11 @@ _SAFETY = 1.15  # on an estimate of the lowest eigenvalue
 KEEP_FACTORS, KEEP_HESSIAN = 0.15, 0.05
 # The share of the predicted fall that takes a step, that keeps the radius, and that widens it.
 _TAKEN, _FAIR, _GOOD = 0.01, 0.25, 0.6
-_SHRINK, WIDEN = 0.35, 2.5
+_SHRINK, _WIDEN = 0.35, 2.5
 SMALL_STEP = 1e-3  # in amplitudes; below it, a difference of energies would be mostly round-off
 _TINY_STEP = 1e-6  # and below this, the model is better than any test of it
-MOST_AT_EDGE = 100  # steps that the edge of the energy's domain cuts short; they are not counted
-STALE = 40  # iterations of conjugate gradients, beyond which a new factorisation is cheaper
+_MOST_AT_EDGE = 100  # steps that the edge of the energy's domain cuts short; they are not counted
+_STALE = 40  # iterations of conjugate gradients, beyond which a new factorisation is cheaper
 _STRESSED = 5.0  # a step that multiplies the gradient by this may have stretched a stiff term
 _HELD_BACK = 30.0  # the shift, in typical eigenvalues, that keeps soft modes still
 _MOST_MISSES = 2  # times that no stiff term was the cause, after which none is looked for
@@ -54,11 +54,12 @@ class ConvexPart:
         self._inverse: Inverse | None = None
         self._made_at = self._weights = np.empty(0)
         self._shift = self._wanted = 0.0
+        self._margin = _MARGIN
         self.found_lower = False
 
     def at(self, point: Point, scale: Scale, lowest: float | None = None) -> Inverse:
         """The preconditioner for a point, given an estimate of the lowest eigenvalue."""
-        margin, self.found_lower = _MARGIN * scale.stiffness, False
+        margin, self.found_lower = self._margin * scale.stiffness, False
         if lowest is not None:
             wanted = max(-_SAFETY * lowest, 0.0) + margin
         else:
@@ -121,9 +122,9 @@ class Relaxation:
         convex: The preconditioner.
     """
 
-    def __init__(self, scale: Scale, factors: Factors) -> None:
+    def __init__(self, scale: Scale, factors: Factors, convex: ConvexPart | None = None) -> None:
         self.scale, self.radius, self.largest = scale, 0.5, 1.0
-        self.convex = ConvexPart(factors)
+        self.convex = convex or ConvexPart(factors)
         self._factors, self._at_edge, self._misses = factors, False, 0
 
     def run(
@@ -159,7 +160,7 @@ class Relaxation:
         comm, scale, spread = point.system.comm, self.scale, point.system.space.fields.spread
         widest = point.variations + growth * point.extents(scale)
         start, frozen, slow, inverse = point, nearby or point, False, None
-        for _ in range(MOST_AT_EDGE):
+        for _ in range(_MOST_AT_EDGE):
             if self._at_edge:  # there the curvature changes by orders of magnitude in any step
                 self.convex.forget()
             elif (steps := steps - 1) < 0:
@@ -184,7 +185,7 @@ class Relaxation:
             correction = conjugate_gradients(
                 comm, frozen.hessian, restricted, gradient, bounds, reduction
             )
-            if correction.iterations > STALE:
+            if correction.iterations > _STALE:
                 self.convex.give_up(point)
             trial = self._try(point, correction, frozen.hessian, restricted, rows)
             if trial is None:
@@ -246,8 +247,12 @@ class Relaxation:
         if ratio < _FAIR:  # to the minimum of the parabola that fits, within reason
             self.radius = max(min(_SHRINK, 0.5 / (1 - ratio)), _SHRINK**3) * size
         elif ratio > _GOOD and correction.truncated and not cut:
-            self.radius = min(WIDEN * self.radius, self.largest)
+            self.widen()
         return trial if ratio > _TAKEN else None
+
+    def widen(self) -> None:
+        """Call if the radius has held back steps that were good."""
+        self.radius = min(_WIDEN * self.radius, self.largest)
 
     def relieved(self, point: Point, rows: Array, before: float) -> Point:
         """The field without the stress that a step has put into a stiff term, if it has.

@@ -244,3 +244,20 @@ def test_a_poor_splitting_gives_way_to_a_derived_one():
     problem = imf.Problem(line(100, 2, 5.0), imf.SplitEnergy(energy, splitting))
     saddle = imf.find_saddle(problem, layer, method=METHOD)
     assert saddle.energy == pytest.approx(LAYER_ON_5, abs=1e-8) and len(all_steps(saddle)) < 80
+
+
+@pytest.mark.parametrize("centre", [0.5, 1.0])
+def test_a_stiff_penalty_is_left_to_newtons_method(centre):
+    """The penalty stands for |m| = 1, which changes the energy by about its inverse."""
+
+    def magnet(m):
+        return (2 * stiff(m) - m[2] ** 2 + m[1] ** 2 / 2 + 0.6 * m[2]) * dx
+
+    def wall(x):
+        return np.array([1 / np.cosh(x[0] - centre), 0.05 + 0 * x[0], np.tanh(x[0] - centre)])
+
+    V = line(100, 1, 12.0, (3,))
+    soft = imf.Problem(V, lambda m: magnet(m) + 250 * (ufl.inner(m, m) - 1) ** 2 * dx)
+    saddle = imf.find_saddle(soft, wall, method=imf.ConvexSplitting(restarts=0))
+    exact = imf.find_saddle(imf.Problem(V, magnet, constraints=[imf.UnitLength()]), saddle)
+    assert saddle.energy == pytest.approx(exact.energy, abs=0.02) and saddle.cycles < 12

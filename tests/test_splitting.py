@@ -211,6 +211,35 @@ def test_a_part_need_not_be_convex_at_a_poor_guess():
     assert state.energy < 1e-14
 
 
+def test_a_part_need_not_be_convex_near_zero():
+    """The wells are at 1 and 3, and the expansive part is convex only from there to there."""
+
+    def whole(phi):
+        return energy(phi - 2)
+
+    def implicit(phi):
+        return (interface(phi) + phi**2) * dx
+
+    splitting = imf.Splitting(implicit, lambda u: implicit(u) - whole(u), quadratic="contractive")
+    case = imf.Problem(line(40, 1), imf.SplitEnergy(whole, splitting))
+    state = imf.find_minimum(case, lambda x: 2.5 + 2 * x[0], method=imf.ConvexSplitting())
+    assert state.energy < 1e-14
+
+
+@SCHEMES
+def test_gradient_terms_need_not_be_convex_at_a_steep_guess(method):
+    def film(h):
+        return (inner(grad(h), grad(h)) ** 2 / 4 + interface(h) + h**2 / 2) * dx
+
+    def implicit(h):
+        return (inner(grad(h), grad(h)) + h**2 / 2) * dx
+
+    splitting = imf.Splitting(implicit, lambda h: implicit(h) - film(h), quadratic="contractive")
+    case = imf.Problem(line(10, 1), imf.SplitEnergy(film, splitting))
+    cycle = first_cycle(case, lambda x: 2 * x[0], method, 0)
+    assert cycle.energy < 4  # that of the guess's slope alone
+
+
 def test_a_search_that_names_no_method_survives_a_wrong_splitting():
     case = own(imf.Splitting(half_square, convex))
     with pytest.warns(imf.ResultWarning, match="does not add up.*derived splitting"):

@@ -11,12 +11,9 @@ from fem_imf.algebra.metric import Metric
 from fem_imf.errors import require_count
 from fem_imf.methods.base import RESTARTS, Method, Run, SearchContext
 from fem_imf.methods.safeguarded import SafeguardedRun, Subproblem
-from fem_imf.parallel import Array
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
-from fem_imf.relaxation import Relaxation
-
-_INNER_STEPS = 6
+from fem_imf.relaxation import ConvexPart
 
 
 @dataclass(frozen=True)
@@ -40,35 +37,13 @@ class Accelerated(Method):
 
     def start(self, problem: Problem, point: Point, context: SearchContext) -> Run:
         """Begin a search."""
-        return _NewtonCG(problem, point, context)
+        return _NewtonCG(problem, point, context, ConvexPart(context.factors))
 
 
 class _NewtonCG(SafeguardedRun):
-    def __init__(self, problem: Problem, point: Point, context: SearchContext) -> None:
-        self._relaxation = Relaxation(context.scale, context.factors)
-        super().__init__(problem, point, context, self._relaxation.convex)
-
     def metric(self, point: Point) -> Metric:
         return self.context.scale.metric
 
-    def climbed(self, point: Point, step: Array, rows: Array) -> Point:
-        scale = self._relaxation.scale = self.context.scale
-        start = super().climbed(point, step, rows)
-        return self._relaxation.relieved(start, rows, scale.error(point.gradient))
-
     def minimise(self, subproblem: Subproblem) -> Point:
-        context, start, relaxation = self.context, subproblem.start, self._relaxation
-        relaxation.radius = subproblem.fitted(relaxation.radius)
-        relaxation.largest = subproblem.radii[1]
-        norm, offset = start.system.metric.dual_norm, -start.energy if context.index else 0.0
-        return relaxation.run(
-            start,
-            subproblem.held_rows,
-            subproblem.target,
-            steps=_INNER_STEPS,
-            lowest=self.tracker.lowest,
-            nearby=subproblem.anchor,
-            growth=subproblem.growth,
-            travel=subproblem.travel,
-            watch=lambda at, gradient: context.record(norm(gradient), at.energy + offset),
-        )[0]
+        start = subproblem.start
+        return self.newton(subproblem, start, -start.energy if self.context.index else 0.0)

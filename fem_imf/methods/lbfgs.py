@@ -23,12 +23,13 @@ from fem_imf.methods.auxiliary import Auxiliary, Evaluation
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.scale import Scale
-from fem_imf.relaxation import KEEP_HESSIAN, SMALL_STEP, WIDEN
+from fem_imf.relaxation import KEEP_HESSIAN, SMALL_STEP, Relaxation
 
 type Secant = tuple[Array, Array, float]
 
 _MEMORY = 10  # secant pairs
 _ARMIJO, _MOST_TRIALS = 0.01, 8  # the share of its slope that a step must gain; a line search's cap
+_SHARES = 0.1, 0.5  # the range of the factor that shortens a step
 _DOUBT = 0.1  # the error that the model may put into the gradient, as a share of that
 _LAST_STEP = 30.0  # in targets: along soft modes, a small gradient still leaves a large error
 
@@ -38,7 +39,6 @@ class Outcome(Enum):
 
     WHOLE = auto()
     CUT = auto()  # by the trust radius
-    AT_EDGE = auto()  # cut by the edge of the energy's domain
     FAILED = auto()  # and not taken
 
 
@@ -63,18 +63,6 @@ class Objective:
     admits: Callable[[Array], bool]
 
 
-@dataclass
-class Region:
-    """A trust radius, and the most that it may grow to, in extents."""
-
-    radius: float = 0.5
-    largest: float = 1.0
-
-    def widen(self) -> None:
-        """Call if it has held back steps that were good."""
-        self.radius = min(WIDEN * self.radius, self.largest)
-
-
 class LBFGS:
     """The steps from one start.
 
@@ -82,7 +70,7 @@ class LBFGS:
         objective: What to minimise.
         start: L at the start.
         scale: The fields' units.
-        region: The trust region. The steps adapt it.
+        region: Has the trust radius, which the steps adapt.
         target: The `Scale.error` of the gradient to reach.
 
     Attributes:
@@ -93,7 +81,12 @@ class LBFGS:
     """
 
     def __init__(
-        self, objective: Objective, start: Evaluation, scale: Scale, region: Region, target: float
+        self,
+        objective: Objective,
+        start: Evaluation,
+        scale: Scale,
+        region: Relaxation,
+        target: float,
     ) -> None:
         self._objective, self._scale, self._region, self._target = objective, scale, region, target
         self._comm, self._here = start.point.system.comm, start
@@ -162,25 +155,23 @@ class LBFGS:
         """Shorten a step until L falls enough. `image` is the model's change of the gradient."""
         point, scale, region = self.point, self._scale, self._region
         for trials in range(_MOST_TRIALS):
-            trial = self._objective.functional.at(point.moved(step))
+            trial, share = self._objective.functional.at(point.moved(step)), _SHARES[1]
             if np.isfinite(scale.force(trial.gradient)):
                 gradient = self._objective.inverse.unbalanced(trial.gradient)
+                miss = scale.error(trial.point.tangent.adopt_dual(gradient - self.gradient - image))
+                if miss > max(scale.size(step), scale.error(self.gradient)):
+                    break  # the step has stretched a stiff term, which no kept matrix follows
                 slope, change = self._change(trial, step, gradient)
                 if change <= _ARMIJO * slope:
-                    secant = step, self._difference(step, image, gradient, trial.point)
                     if outcome is Outcome.CUT and trials:
                         region.radius = point.fraction(step, scale)
                     elif outcome is Outcome.CUT:
                         region.widen()
+                    secant = step, self._difference(step, image, gradient, miss)
                     self._accept(trial, secant, gradient, change)
                     return outcome
-                share = slope / (2 * (slope - change))  # the minimum of the parabola that fits
-                share = float(np.clip(np.nan_to_num(share), 0.1, 0.5))
-            elif (inside := point.moved_within(step)).finite:
-                share = min(scale.size(inside.x - point.x) / scale.size(step), 0.85)
-                outcome = Outcome.AT_EDGE
-            else:
-                break
+                # To the minimum of the parabola that fits.
+                share = float(np.clip(np.nan_to_num(slope / (2 * (slope - change))), *_SHARES))
             step, image = share * step, share * image
         return Outcome.FAILED
 
@@ -193,10 +184,9 @@ class LBFGS:
                 return slope, change
         return slope, (slope + end) / 2
 
-    def _difference(self, step: Array, image: Array, gradient: Array, end: Point) -> Array:
-        """The change of the gradient over a step. It shows how far the model can be trusted."""
+    def _difference(self, step: Array, image: Array, gradient: Array, miss: float) -> Array:
+        """The change of the gradient over a step, where the model was off by `miss`."""
         change, by_model = gradient - self.gradient, self._span > 0
-        miss = self._scale.error(end.tangent.adopt_dual(change - image))
         self._third, self._span = miss / (self._span_after(step) or 1.0), 0.0
         if by_model:  # the change holds the errors of the earlier steps too
             return image

@@ -5,7 +5,7 @@ run it differ in the metric of the modes, and in how they minimise.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,11 +17,12 @@ from fem_imf.methods.safeguards import LEAST_RADIUS, Reach, Watchdog, finite_ste
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
-from fem_imf.relaxation import ConvexPart
+from fem_imf.relaxation import ConvexPart, Relaxation
 from fem_imf.tracker import ModeTracker
 
 _MODE_ACCURACY = 1e-5, 0.03  # the range of the min-modes' residual
 _INNER_GAIN = 0.05  # the least that a cycle aims to gain
+_NEWTON_STEPS = 6  # the most in a cycle
 # F may fall without bound across the modes, so they are renewed once the field's range has grown by
 # the first of these. Unstable modes are soon lost, so they are renewed after the second, too.
 _GROWTH, _TRAVEL = 0.1, 0.1
@@ -39,7 +40,6 @@ class Subproblem:
         start: Where that led.
         symmetry_rows: Variations must be orthogonal to these.
         target: The `Scale.error` of the gradient at which to stop.
-        radii: The least trust radius to begin with, and the most that it may grow to, in extents.
         growth: Stop once a step that was cut short has widened a field's range by this fraction
             of its extent.
         travel: Or once it has taken the field this many extents from the start.
@@ -50,7 +50,6 @@ class Subproblem:
     start: Point
     symmetry_rows: Array
     target: float
-    radii: tuple[float, float]
     growth: float
     travel: float
 
@@ -59,19 +58,20 @@ class Subproblem:
         """The rows that hold the climb's directions still, as well as the symmetries."""
         return np.vstack([self.climb.rows, self.symmetry_rows])
 
-    def fitted(self, radius: float) -> float:
-        """The trust radius to begin with, from the one that the last cycle ended with."""
-        return min(max(radius, self.radii[0]), self.radii[1])
-
 
 class SafeguardedRun(Run):
-    """Cycles from one start. `convex` preconditions the eigensolver."""
+    """Cycles from one start. `convex` preconditions the eigensolver, and Newton's method.
+
+    Attributes:
+        relaxation: Newton's method. Its trust radius is that of any minimiser.
+    """
 
     def __init__(
         self, problem: Problem, point: Point, context: SearchContext, convex: ConvexPart
     ) -> None:
         self._problem, self.context = problem, context
         self._convex, self.tracker = convex, ModeTracker(point.system, context.index, convex)
+        self.relaxation = Relaxation(context.scale, context.factors, convex)
         self._ascent, self._reach = Ascent(context, self.tracker), Reach()
         self._watchdog = Watchdog(point, context.scale, _FAR_UP if context.index else _FAR_DOWN)
         self.modes, self._last = self.tracker.vectors, point.x
@@ -84,9 +84,24 @@ class SafeguardedRun(Run):
     def minimise(self, subproblem: Subproblem) -> Point:
         """The end of a cycle."""
 
-    def climbed(self, point: Point, step: Array, rows: Array) -> Point:
-        """The field after the step uphill. Any further change must be orthogonal to `rows`."""
-        return finite_step(point, step)
+    def tolerates(self, start: Point, step: Array) -> bool:
+        """Whether `minimise` copes with the stress that the step uphill has put into the field."""
+        return False
+
+    def newton(self, subproblem: Subproblem, point: Point, offset: float) -> Point:
+        """Minimise F across the modes by trust-region Newton–CG. L is F plus this `offset`."""
+        record, norm = self.context.record, point.system.metric.dual_norm
+        return self.relaxation.run(
+            point,
+            subproblem.held_rows,
+            subproblem.target,
+            steps=_NEWTON_STEPS,
+            lowest=self.tracker.lowest,
+            nearby=subproblem.anchor,
+            growth=subproblem.growth,
+            travel=subproblem.travel,
+            watch=lambda at, gradient: record(norm(gradient), at.energy + offset),
+        )[0]
 
     def cycle(self, point: Point) -> Point:
         """One cycle.
@@ -100,7 +115,12 @@ class SafeguardedRun(Run):
         generators, error = context.generators(self._problem, point), scale.error(point.gradient)
         climb = self._climb(point, generators, error)
         symmetry_rows = each(self.tracker.metric, generators)
-        start = self.climbed(point, climb.step, np.vstack([climb.rows, symmetry_rows]))
+        self.relaxation.scale, start = scale, finite_step(point, climb.step)
+        if not self.tolerates(start, climb.step):
+            stressed = start
+            start = self.relaxation.relieved(start, np.vstack([climb.rows, symmetry_rows]), error)
+            climb = replace(climb, is_newton=climb.is_newton and start is stressed)
+        self._fit_radius(point, start)
         target = error * min(_INNER_GAIN, max(scale.size(climb.step), error))
         concave = context.index and self._ascent.direction is None
         subproblem = Subproblem(
@@ -109,7 +129,6 @@ class SafeguardedRun(Run):
             start,
             symmetry_rows,
             target=max(target, 0.2 * context.tolerance),
-            radii=self._radii(point, start),
             growth=_GROWTH if context.index else np.inf,
             travel=min(_TRAVEL, self._reach.length / 2) if concave else np.inf,
         )
@@ -121,16 +140,16 @@ class SafeguardedRun(Run):
         self._last = end.x
         return end
 
-    def _radii(self, point: Point, start: Point) -> tuple[float, float]:
-        scale = self.context.scale
-        # After a climb, the last radius is one that was learnt somewhere else.
-        least = (
-            LEAST_RADIUS * np.min(scale.amplitudes / point.extents(scale)) * (start is not point)
-        )
+    def _fit_radius(self, point: Point, start: Point) -> None:
+        scale, region = self.context.scale, self.relaxation
         if self.context.index:
-            return least, self._reach.length
-        # A long way down is taken in ever longer strides.
-        return least, max(1.0, point.fraction(point.x - self._watchdog.origin, scale) / 2)
+            region.largest = self._reach.length
+        else:  # a long way down is taken in ever longer strides
+            region.largest = max(1.0, point.fraction(point.x - self._watchdog.origin, scale) / 2)
+        if start is not point:  # the radius was learnt somewhere else
+            least = LEAST_RADIUS * np.min(scale.amplitudes / point.extents(scale))
+            region.radius = max(region.radius, least)
+        region.radius = min(region.radius, region.largest)
 
     def _climb(self, point: Point, generators: Array, error: float) -> Climb:
         """Solve for the min-modes, and choose the step along them."""

@@ -5,10 +5,13 @@ is one solve with the kept ∇²F_c, and a Sherman–Morrison update. Being a pr
 step, it serves as the initial inverse Hessian of L-BFGS.
 
 L is unbounded below, and has a minimum only near the saddle. Further off, the field's part along
-the modes is held where the step uphill has left it, and F is minimised across them.
+the modes is held where the step uphill has left it, and F is minimised across them. Where even
+those steps fail, as beside a stiff penalty or a logarithm's pole, F_c must follow the field. That
+is Newton's method, and it finishes the cycle.
 """
 
 from dataclasses import replace
+from enum import Enum, auto
 
 import numpy as np
 
@@ -16,17 +19,21 @@ from fem_imf.algebra.inverse import Inverse, Restricted, Updated
 from fem_imf.algebra.metric import Metric
 from fem_imf.methods.auxiliary import Auxiliary
 from fem_imf.methods.base import SearchContext
-from fem_imf.methods.lbfgs import LBFGS, Objective, Outcome, Region
+from fem_imf.methods.lbfgs import LBFGS, Objective, Outcome
 from fem_imf.methods.safeguarded import SafeguardedRun, Subproblem
 from fem_imf.methods.step_matrix import StepMatrix
 from fem_imf.parallel import Array, dot
 from fem_imf.problem.point import Point
 from fem_imf.problem.problem import Problem
-from fem_imf.relaxation import MOST_AT_EDGE, STALE
 
 _ALONG = 0.1  # of a cycle's whole change: how far L may correct the step uphill
-_PATIENCE = 20  # steps, after which a matrix from another field is derived anew
-_MOST_STEPS = 2000  # with one matrix
+_PATIENCE, _MOST_STEPS = 20, 100  # in a cycle: before the matrix is derived anew, and after
+
+
+class _Ending(Enum):
+    DONE = auto()
+    SLOW = auto()
+    FAILED = auto()
 
 
 class SplittingCycles(SafeguardedRun):
@@ -41,7 +48,7 @@ class SplittingCycles(SafeguardedRun):
         weights: tuple[float, float],
     ) -> None:
         super().__init__(problem, point, context, matrix)
-        self._matrix, self._weights, self._region = matrix, weights, Region()
+        self._matrix, self._weights = matrix, weights
 
     def metric(self, point: Point) -> Metric:
         """The problem's own. A search for a minimum has no modes, and so no use for it."""
@@ -49,62 +56,57 @@ class SplittingCycles(SafeguardedRun):
             return self.context.scale.metric
         return replace(point.system.metric.comparable(point.hessian), rough=True)
 
+    def tolerates(self, start: Point, step: Array) -> bool:
+        """Unless that is more than a typical mode would give for the whole step."""
+        return self.context.scale.error(start.gradient) <= self.context.scale.size(step)
+
     def minimise(self, subproblem: Subproblem) -> Point:
-        """Step until the target is met. If the steps fail or crawl, go on with a new matrix."""
+        """Step until the target is met, or the modes are out of date."""
         scale, matrix, point = self.context.scale, self._matrix, subproblem.start
-        self._region = Region(subproblem.fitted(self._region.radius), subproblem.radii[1])
-        origin, held = subproblem.anchor, not _has_minimum(subproblem)
-        value = self._first_value(subproblem)
-        for _ in range(MOST_AT_EDGE):
-            objective = (self._across if held else self._whole)(subproblem, point, origin)
+        origin, most, value = subproblem.anchor, _PATIENCE, self._first_value(subproblem)
+        objectives = [self._whole, self._across] if _has_minimum(subproblem) else [self._across]
+        while objectives:
+            objective = objectives[0](subproblem, point, origin)
             start = objective.functional.at(point, on_axis=point is subproblem.start)
-            steps = LBFGS(objective, start, scale, self._region, subproblem.target)
-            outcome = self._descend(subproblem, steps, value)
+            steps = LBFGS(objective, start, scale, self.relaxation, subproblem.target)
+            ending = self._descend(subproblem, steps, value, most)
             point, value = steps.point, value - steps.fall
-            if outcome is None:
-                break
-            if outcome is Outcome.FAILED and not held:
-                held = True
-                continue
-            if outcome is Outcome.FAILED and not steps.steps and matrix.is_from(point, scale):
-                break
-            if outcome is not Outcome.AT_EDGE and origin is not subproblem.anchor:
-                break  # a new matrix was no cure, so it is time for new modes
-            matrix.forget()
-            origin = point
-        return point
+            if ending is _Ending.FAILED:
+                del objectives[0]
+            elif ending is _Ending.SLOW and most == _PATIENCE:
+                if matrix.is_from(point, scale):
+                    matrix.give_up(point)
+                matrix.tighten()
+                origin, most = point, _MOST_STEPS
+            else:
+                return point
+        matrix.follow()
+        return self.newton(subproblem, point, value - point.energy)
 
     def _first_value(self, subproblem: Subproblem) -> float:
         """L after the step uphill, where φ - φ̃ = φᵏ and φᵏ + φ̃ = φ."""
         alpha, beta = self._weights if self.context.index else (0.0, 0.0)
         return (1 - alpha - beta) * subproblem.start.energy + alpha * subproblem.anchor.energy
 
-    def _descend(self, subproblem: Subproblem, steps: LBFGS, value: float) -> Outcome | None:
-        """Step from where L has this value. Say why the steps were broken off, if they were."""
-        scale, start, radius = self.context.scale, subproblem.start, self._region.radius
+    def _descend(self, subproblem: Subproblem, steps: LBFGS, value: float, most: int) -> _Ending:
+        """Take at most so many steps, from where L has this value."""
+        scale, start, radius = self.context.scale, subproblem.start, self.relaxation.radius
         widest = start.variations + subproblem.growth * start.extents(scale)
-        while not steps.converged and steps.steps < _MOST_STEPS:
+        while not steps.converged:
+            if steps.steps == most:
+                return _Ending.SLOW
             if (outcome := steps.step()) is Outcome.FAILED:
-                return outcome
+                return _Ending.FAILED
             point = steps.point
             residual = point.system.metric.dual_norm(steps.gradient, rough=True)
             self.context.record(residual, value - steps.fall)
-            travel = start.fraction(point.x - start.x, scale)
-            if travel > radius:
-                self._region.widen()
+            if (travel := start.fraction(point.x - start.x, scale)) > radius:
+                self.relaxation.widen()
                 break
             stale = outcome is Outcome.CUT or not steps.predicts  # the anchor's Hessian, and modes
             if stale and (travel > subproblem.travel or np.any(point.variations > widest)):
                 break
-            if outcome is Outcome.AT_EDGE:  # the curvature changes by decades in any step there
-                return outcome
-            if steps.steps >= _PATIENCE and not steps.converged:
-                if not self._matrix.is_from(point, scale):
-                    return outcome
-                if steps.steps == STALE and not point.system.space.needs_factors:
-                    self._matrix.give_up(point)
-                    return outcome
-        return None
+        return _Ending.DONE
 
     def _inverse(self, point: Point, origin: Point) -> Inverse:
         """(∇²F_c)⁻¹ on the variations of a point. If none is kept, it is made at `origin`."""

@@ -19,6 +19,7 @@ from fem_imf.problem.splitting import ImplicitParts
 from fem_imf.relaxation import KEEP_FACTORS, SMALL_STEP, ConvexPart
 
 _TURNED = 0.5  # how far the field may move, in amplitudes, where the constraints turn with it
+_TIGHTENING, _LEAST_MARGIN = 30.0, 1e-5  # of the shift that is to spare, in typical eigenvalues
 
 
 class StepMatrix(ConvexPart):
@@ -37,6 +38,7 @@ class StepMatrix(ConvexPart):
         super().__init__(factors)
         self._parts, self._constant = parts, constant
         self._expansive: Operator | None = None
+        self._follows = False
 
     def is_from(self, point: Point, scale: Scale, within: float = SMALL_STEP) -> bool:
         """Whether it was derived at this point, to within so many amplitudes."""
@@ -46,6 +48,17 @@ class StepMatrix(ConvexPart):
         """Derive the next one."""
         super().forget()
         self._parts = self._expansive = None
+
+    def follow(self) -> None:
+        """From now on derive it whenever the field has moved, as Newton's method needs."""
+        if self._parts is not None:
+            self.forget()
+        self._follows = True
+
+    def tighten(self) -> None:
+        """Derive the next one with less shift to spare, as modes far softer than most need."""
+        self.forget()
+        self._margin = max(self._margin / _TIGHTENING, _LEAST_MARGIN)
 
     def ask_for_inertia(self, point: Point, scale: Scale) -> None:
         """Derive the next one by a factorisation, unless this is one from nearby."""
@@ -60,6 +73,8 @@ class StepMatrix(ConvexPart):
         return np.maximum(dot(comm, modes, each(self._expansive, modes)).diagonal(), 0.0)
 
     def _serves(self, point: Point, scale: Scale, wanted: float, *, known: bool) -> bool:
+        if self._follows:
+            return super()._serves(point, scale, wanted, known=known)
         return not point.tangent.curved or self.drift(point, scale) < _TURNED
 
     def _convexify(self, point: Point, scale: Scale, shift: float) -> tuple[Inverse, float]:

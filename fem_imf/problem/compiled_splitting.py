@@ -57,16 +57,10 @@ class CompiledSplitting:
             return
         hessians = {kind: self.hessian(kind, point) for kind in self._functionals}
         self._require_sum(point, hessians)
-        stabilizer = self.stabilizer_at(point)
+        extra = self.given.constant * self.stabilizer_at(point)
+        as_it_stands = strict and not self.given.constant and self.given.stabilizer is None
         for kind in (CONTRACTIVE, EXPANSIVE):
-            if _has_concave_slopes(point, hessians[kind] + self.given.constant * stabilizer):
-                raise InputError(
-                    f"{self._subject(kind)} is not convex: its terms with derivatives have the "
-                    "wrong sign. Move them to the other part, and note that the expansive part is "
-                    "subtracted."
-                )
-            if strict and not self.given.constant and self.given.stabilizer is None:
-                self._require_convex(kind, point, hessians[kind])
+            self._require_convex(kind, point, hessians[kind] + extra, extra, local_too=as_it_stands)
         self._passed.add(strict)
 
     def _require_sum(self, point: Point, hessians: dict[str, Operator]) -> None:
@@ -99,29 +93,46 @@ class CompiledSplitting:
         if differ(there[CONTRACTIVE], there[EXPANSIVE], gradient(other, None)):
             raise InputError(
                 f"A splitting does not add up: in {self._name}, the derivative of contractive - "
-                "expansive differs from the energy's. Note that the expansive part is subtracted."
+                "expansive differs from the energy's. Note that the expansive part comes second, "
+                "and is subtracted."
             )
 
-    def _require_convex(self, kind: str, point: Point, hessian: Operator) -> None:
-        """A part need be convex on a range of fields only. Refuse one that is plainly on none."""
-        system = point.system
-        if not np.any(system.space.fields.peaks(_concave_terms(hessian))):
+    def _require_convex(
+        self, kind: str, point: Point, hessian: Operator, extra: Operator, *, local_too: bool
+    ) -> None:
+        """Refuse a part that is concave both at a point and near zero.
+
+        A part need be convex on a range of fields only, and a poor guess may leave that range.
+
+        Args:
+            kind: The part.
+            point: The point.
+            hessian: Its Hessian there, with `extra`.
+            extra: What the constant C adds.
+            local_too: Whether to judge the terms without derivatives, which a larger C would mend.
+        """
+        system, space = point.system, point.system.space
+        concave = hessian.response < -_ROUND_OFF * hessian.magnitude
+        shares = space.fields.sums(concave) / np.maximum(space.fields.sizes, 1)
+        # It is usual for the expansive part to be concave beyond the wells, so it must be all over.
+        local = local_too and np.any(shares > 0 if kind == CONTRACTIVE else shares == 1)
+        if not ((slopes := _has_concave_slopes(point, hessian)) or local):
             return
         try:
-            faint = system.hessian(_FAINT * point.x, self._functionals[kind], point.start)
+            faint = system.hessian(_FAINT * point.x, self._functionals[kind], point.start) + extra
         except UndefinedHessian:  # its range does not reach that far
             return
-        if _is_concave_along(point, faint, system.probe):
+        if slopes and _has_concave_slopes(point, faint):
+            raise InputError(
+                f"{self._subject(kind)} is not convex: its terms with derivatives have the wrong "
+                "sign. Move them to the other part, and note that the expansive part is subtracted."
+            )
+        if local and _is_concave_along(point, faint, system.probe):
             raise InputError(
                 f"{self._subject(kind)} is not convex, either at this field or near zero. Move its "
                 "concave terms to the other part, or give the Splitting a `constant`, which adds "
                 "that multiple of ∫φ²/2 to both."
             )
-
-
-def _concave_terms(hessian: Operator) -> Array:
-    """In each row, the size of the terms without derivatives if they are negative, and else 0."""
-    return np.maximum(-hessian.response - _ROUND_OFF * hessian.magnitude, 0.0)
 
 
 def _has_concave_slopes(point: Point, hessian: Operator) -> bool:
