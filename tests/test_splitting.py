@@ -187,22 +187,26 @@ def test_concave_gradient_terms_are_refused(method, factor, part):
         imf.find_saddle(own(splitting), bump, method=method)
 
 
-@pytest.mark.parametrize(
-    "extra, part",
-    [
-        (lambda phi: -half_square(phi), "contractive"),
-        (
-            lambda phi: -convex(phi) + (interface(phi) + phi**2 / 20) * dx - half_square(phi),
-            "contractive",
-        ),
-        (lambda phi: -half_square(phi) - phi**4 / 4 * dx, "expansive"),
-    ],
-)
-def test_a_concave_part_is_refused_unless_a_constant_may_mend_it(extra, part):
-    method = imf.ConvexSplitting()
+@pytest.mark.parametrize("part, square", [("contractive", -1), ("expansive", 1)])
+def test_a_concave_part_is_refused_unless_a_constant_may_mend_it(part, square):
+    """One puts all of a double well in F_c, and the other all of a single well in -F_e."""
+
+    def well(phi):
+        return (square * phi**2 / 2 + phi**4 / 4) * dx
+
+    def whole(phi):
+        return interface(phi) * dx + well(phi)
+
+    def lowest(**settings):
+        parts = whole, lambda phi: 1e-300 * half_square(phi)
+        if part == "expansive":
+            parts = (lambda phi: interface(phi) * dx), lambda phi: -well(phi)
+        case = imf.Problem(line(40, 1), imf.SplitEnergy(whole, imf.Splitting(*parts, **settings)))
+        return imf.find_minimum(case, lambda x: 0.3 + x[0], method=imf.ConvexSplitting()).energy
+
     with pytest.raises(imf.InputError, match=f"{part} part is not convex.*`constant`"):
-        imf.find_minimum(own(shifted(extra)), bump, method=method)
-    assert imf.find_minimum(own(shifted(extra, constant=0.1)), 0.5, method=method).energy < 1e-14
+        lowest()
+    assert lowest(constant=0.1) == pytest.approx(min(square / 4, 0), abs=1e-14)
 
 
 def test_a_part_need_not_be_convex_at_a_poor_guess():
