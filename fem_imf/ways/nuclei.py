@@ -169,8 +169,8 @@ class Ways:
         # The furthest place at which the two differ is a corner, if they differ everywhere.
         change = self._nodal(abs(self._blend.change) * self._roots)
         outward = np.sum(geometry.scaled_points**2, axis=1) + 1e-3 * system.geometry.ramp
-        if system.weighted:  # an axis beats any corner
-            outward -= _AXIS * volume_element(system) ** 0.25
+        off_axis = _AXIS * volume_element(system) ** 0.25 if system.weighted else 0.0
+        outward -= off_axis  # an axis beats any corner
         differing = change > peak(system.comm, change) / 2
         corner, _ = lowest_node(system, np.where(differing, -outward, np.inf))
         width, hump = self._best_width(
@@ -188,7 +188,11 @@ class Ways:
                 self._grown(front, width, radius), f"a front across {'xyz'[axis]}"
             )
         tried: list[tuple[float, int, str, Array, Hump | None]] = []
-        for kind, place in favoured(system, self._costs(), min(2 * width, 0.1)):
+        places = favoured(system, self._costs(), min(2 * width, 0.1))
+        if system.weighted and geometry.gdim > 1:  # no map shows a wall where the weight vanishes
+            nearness = np.where(differing, off_axis - system.distances(corner), np.inf)
+            places.append(("on the axis", lowest_node(system, nearness)[0]))
+        for kind, place in places:
             if system.distances(corner, place[None])[0] > width / 2:
                 hump = self._grown(system.distances(place), width, radius)
                 tried.append((hump.top.energy if hump else np.inf, len(tried), kind, place, hump))
