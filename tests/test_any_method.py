@@ -46,7 +46,10 @@ def test_bad_restarts_are_refused(method, restarts):
 @pytest.mark.ranks3
 @pytest.mark.every_variant
 @pytest.mark.parametrize("tol", [None, 1e-9])
-@pytest.mark.parametrize("method", [None, imf.Accelerated(), imf.ConvexSplitting(10.0, 50)])
+@pytest.mark.parametrize(
+    "method",
+    [None, imf.Accelerated(), pytest.param(imf.ConvexSplitting(10.0, 50), marks=pytest.mark.slow)],
+)
 def test_a_slide_takes_out_the_force_of_an_uneven_mesh(method, tol):
     """The cells are smallest at 0.5, and the nucleus is stationary only there or at 0."""
     V = line(60)
@@ -69,7 +72,12 @@ TASKS = {
 
 
 @pytest.mark.parametrize(
-    "method", [imf.ConvexSplitting(), imf.Accelerated(), imf.ConvexSplitting(10.0, 20)]
+    "method",
+    [
+        imf.ConvexSplitting(),
+        imf.Accelerated(),
+        pytest.param(imf.ConvexSplitting(10.0, 20), marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize("task", TASKS)
 def test_each_task_searches_by_the_method_that_it_is_given(task, method):
