@@ -12,7 +12,7 @@ import fem_imf as imf
 
 def phases(quick):
     data = imf.read_mesh(problems.MESHES / "periodic_box.msh")
-    V = fem.functionspace(data.mesh, ("Lagrange", 2 if quick else 3))
+    V = fem.functionspace(data.mesh, ("Lagrange", 3))
     energy = imf.models.LandauBrazovskii()
 
     def make():

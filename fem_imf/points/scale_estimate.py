@@ -1,8 +1,8 @@
 """Estimates of each field's stiffness and amplitude at a point, by probing the gradient.
 
 The stiffness is a weighted median of the Hessian's response to a smooth variation. The amplitude is
-the size of that variation at which the gradient stops being linear, found by a bracketing secant
-search in log–log. Both are our own heuristics; the nearest standard idea is a Taylor test.
+the size of that variation at which the gradient stops being linear. Both are our own heuristics;
+the nearest standard idea is a Taylor test.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,9 @@ from fem_imf.linalg.ksp import EPSILON
 from fem_imf.linalg.metric import Metric
 from fem_imf.linalg.operators import Operator
 from fem_imf.parallel import Array, dot
+from fem_imf.points.linear_range import Bracketing, linear_range
 from fem_imf.points.scale import Scale
+from fem_imf.points.slenderness import slender_scale
 from fem_imf.points.system import System
 
 
@@ -23,9 +25,6 @@ class _Probing:
     """The parameters of the estimates."""
 
     unit_amplitude = 0.6  # of a unit vector, in radians
-    nonlinearity, slack = 0.7, 2.5  # remainder over linear response, and to within what factor
-    growth = 1e5  # of a probe that meets only round-off; it is raised to ever higher powers
-    min_size, max_size, max_probes = 1e-30, 1e30, 20  # of the search for one amplitude
     max_contrast = 3.0  # of a field's stiffness over the stiffness in its interfaces
     small = 0.01  # the least amplitude over range, and a nonlinearity that is negligible
     round_off_energy = 1e-12  # a field with less energy, relative to another's, may be round-off
@@ -60,7 +59,7 @@ def estimate_scale(point: Linearization) -> Scale:
         if unit[field]:
             continue
         matched = _equal_energy_sizes(amplitudes, stiffnesses)[field]
-        start = max(sizes[field], matched / _Probing.growth) if sizes[field] else matched or 1.0
+        start = max(sizes[field], matched / Bracketing.growth) if sizes[field] else matched or 1.0
         found = response.amplitude(field, start, smoothest=not flat[field])
         if found and (start := response.beyond_round_off(field, found)):
             found = response.amplitude(field, start, smoothest=not flat[field])
@@ -77,6 +76,9 @@ def estimate_scale(point: Linearization) -> Scale:
         amplitudes = amplitudes if amplitudes.any() else metric.weights**-0.5
     if system.manifold.integrals:
         amplitudes = np.where(unit, amplitudes, _within_integrals(point, amplitudes))
+    stiffnesses, amplitudes = slender_scale(
+        system, hessian, point.lagrangian_gradient, stiffnesses, amplitudes
+    )
     amplitudes = np.maximum(amplitudes, _Probing.small * 2 * point.half_ranges)
     stiffnesses = stiffnesses / metric.weights
     round_off = EPSILON * hessian.noise * fields.spread(np.maximum(sizes, amplitudes))
@@ -174,7 +176,7 @@ class _Response:
         remainder = self._along_wave(field)
         if remainder(_Probing.small * size) < _Probing.small**0.5:
             return 0.0
-        sizes = size * _Probing.growth ** np.arange(1, 4)
+        sizes = size * Bracketing.growth ** np.arange(1, 4)
         return next((t for t in sizes if remainder(t) < _Probing.small), 0.0)
 
     def hidden_size(self, field: int, size: float) -> float:
@@ -213,39 +215,5 @@ class _Response:
         if not dot(self._system.comm, probe, probe):
             return 0.0
         response = self._hessian.unprojected(probe)
-        t, expansions, below, above = max(start, _Probing.min_size), 0, (0.0, 0.0), (np.inf, np.inf)
-        for _ in range(_Probing.max_probes):
-            ratio = self._remainder(field, probe, response, t) / _Probing.nonlinearity
-            if ratio or not expansions:
-                opposite = self._remainder(field, probe, response, -t) / _Probing.nonlinearity
-                ratio = max(ratio, opposite)
-            if 1 / _Probing.slack < ratio < _Probing.slack:
-                return t / ratio ** (2 / 3)
-            if ratio < 1 and above[0] == np.inf:
-                if ratio < 1.2 * below[1]:  # it has stopped growing
-                    faded = 10 * ratio < below[1] < _Probing.small
-                    if below[1] > 1e-3 and not faded:  # the nonlinearity has saturated
-                        return below[0]
-                    ratio, below = 0.0, (0.0, 0.0)  # that was round-off, or a solver's error
-                expansions += not ratio
-                if t > _Probing.max_size or (expansions and not expand):
-                    return 0.0
-            below, above = ((t, ratio), above) if ratio < 1 else (below, (t, ratio))
-            if above[0] < 1.5 * below[0]:
-                break
-            t = _next_size(below, above, _Probing.growth**expansions)
-            if t < 1e-12 * self._sizes[field]:  # a kink: the response is linear on no scale
-                return start
-        return below[0] if above[0] < np.inf else 0.0
-
-
-def _next_size(below: tuple[float, float], above: tuple[float, float], growth: float) -> float:
-    """Where a power law through the (size, ratio) on either side would give a ratio of one."""
-    (low, small), (high, large) = below, above
-    if high == np.inf:
-        return low * (min(small ** (-2 / 3), _Probing.growth) if small else growth)
-    if not small:
-        lower = high * (max(large**-0.5, 1 / _Probing.growth**2) if large < np.inf else 1e-2)
-        return lower if lower > low and (large < np.inf or not low) else float(np.sqrt(low * high))
-    place = np.log(small) / np.log(small / large) if large < np.inf else 0.5
-    return float(low * (high / low) ** np.clip(place, 0.1, 0.9))
+        remainder = partial(self._remainder, field, probe, response)
+        return linear_range(remainder, start, self._sizes[field], expand=expand)

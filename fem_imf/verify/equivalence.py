@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from fem_imf.linalg.sparse import each
 from fem_imf.parallel import Array, dot, peak, total
 from fem_imf.points.point import Point
 from fem_imf.problem.problem import Problem
@@ -236,18 +237,23 @@ class Equivalence:
             return x
 
         point, comm, rng, restarts = self._point, system.comm, np.random.default_rng(0), 0
-        # A generator's unit is its effect on a generic field, as it may leave this one unchanged.
-        noise, sizes = point.scale.units * system.probes.noise(6), self._extents + point.sizes
-        here, generic = (symmetries.internal(Point(system, y)) for y in (x, x + noise))
-        units = np.array([self._fields.relative(row, sizes) or 1.0 for row in generic])
         # The flow is accurate for about a radian. A shift, which turns nothing, may be any length.
-        rates = np.array([point.scale.size(row) for row in generic - here]) / units
+        metric, noise = point.scale.metric, system.probes.noise(6)
+        size = peak(comm, metric.roots * point.scale.units)
+        here, generic = (
+            symmetries.internal(Point(system, x + t * noise / metric.roots)) for t in (0, size)
+        )
+        # A generator's unit is its effect on a generic field, as it may leave this one unchanged.
+        units = np.array([metric.length(row) or 1.0 for row in generic])
+        rates = np.array([peak(comm, metric.roots * row) / size for row in generic - here]) / units
         for _ in range(_Registration.max_steps):
             changes = symmetries.internal(Point(system, x)) / units[:, None]
             if self.agrees(x) or not np.isfinite(peak(comm, changes)):
                 break
-            rows = point.scale.metric.diagonal * changes
-            amounts = np.linalg.pinv(dot(comm, rows, changes), 1e-10) @ dot(comm, rows, point.x - x)
+            # Levenberg–Marquardt, with the damping that keeps each step within a radian.
+            rows, damping = each(metric, changes), (rates * metric.length(point.x - x) / 2) ** 2
+            inverse = np.linalg.pinv(dot(comm, rows, changes) + np.diag(damping), 1e-10)
+            amounts = inverse @ dot(comm, rows, point.x - x)
             if self._fields.relative(amounts @ changes, self._extents) < _Tolerance.aligned / 4:
                 # The distance may be at a maximum, so restart from a random group element.
                 if (restarts := restarts + 1) > _Registration.max_restarts:

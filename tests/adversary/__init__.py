@@ -13,7 +13,8 @@ trials     all of these, for one seed
 
 A `system` is a case with fields of their own degrees and dynamics, a weight or constraints. It has
 its own `system_generator`, `system_densities`, `system_posing`, `system_forms` (the integrals) and
-`system_dense` (constraints and elimination).
+`system_dense` (constraints and elimination). The package `transitions` has the problems for
+`escape` and `find_transition`.
 
 `PYTHONPATH=tests python -m adversary SEED` shows one trial in full.
 """

@@ -1,5 +1,7 @@
 """Arrays that carry their first and second derivatives."""
 
+import numpy as np
+
 
 def _sum(*terms):
     """The sum of (factor, {key: array}) pairs, where a missing key is zero."""
@@ -47,10 +49,17 @@ class Jet:
             ),
         )
 
-    def __pow__(self, p):
-        slope, bend = p * self.value ** (p - 1), p * (p - 1) * self.value ** (p - 2)
+    def mapped(self, value, slope, bend):
+        """A function of this jet, from its value and its two derivatives."""
         second = _sum((slope, self.second), (bend, _outer(self.first, self.first)))
-        return Jet(self.value**p, _sum((slope, self.first)), second)
+        return Jet(value, _sum((slope, self.first)), second)
+
+    def __pow__(self, p):
+        v = self.value
+        return self.mapped(v**p, p * v ** (p - 1), p * (p - 1) * v ** (p - 2))
+
+    def __rsub__(self, other):
+        return -1 * self + other
 
     def __sub__(self, other):
         return self + -1 * other
@@ -59,3 +68,11 @@ class Jet:
         return self * (1 / number)
 
     __radd__, __rmul__ = __add__, __mul__
+
+
+def log(jet):
+    return jet.mapped(np.log(jet.value), 1 / jet.value, -1 / jet.value**2)
+
+
+def exp(jet):
+    return jet.mapped(*[np.exp(jet.value)] * 3)

@@ -4,15 +4,21 @@ import gc
 import traceback
 import warnings
 from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
 
 import fem_imf as imf
 from adversary import judge, search
 from adversary.dense import Dense
 from adversary.posing import COMM, Posed
-from adversary.seeds import generate
+from adversary.seeds import generate, is_transition
 from adversary.system import System
 from adversary.system_dense import DenseSystem
 from adversary.system_posing import PosedSystem
+from adversary.transitions import judge as paths
+from adversary.transitions.elements import Elements
+from adversary.transitions.posing import PosedModel
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,61 @@ class Trial:
         """Each thing that is wrong with a State, in words."""
         return _once(judge.faults, self.dense, state, self.posed.field(state.phi))
 
+    def has_answer(self):
+        return _once(search.has_answer, self.dense)
+
+
+class TransitionTrial:
+    """The same for a seed that asks for a transition, and perhaps for its error."""
+
+    rtol = 3e-4  # of a refinement
+
+    def __init__(self, seed):
+        self.case = generate(seed)
+        self.elements = Elements(self.case)
+        self.ends, self.posed = _once(paths.given_ends, self.elements), PosedModel(self.elements)
+
+    def has_answer(self):
+        return self.ends is not None
+
+    def solve(self, verbose=False, method=None):
+        """The Transition, and its estimated error or its Refinement, if either is asked for."""
+        model, posed, settings = self.case, self.posed, {"method": method, "verbose": verbose}
+        given = self.ends[:2] if self.ends else map(self.elements.field, (model.start, model.far))
+        problem, (start, end) = posed.problem(), map(posed.function, given)
+        ends = (start,) if model.task == "escape" else (start, end)
+        found = getattr(imf, model.task)(problem, *ends, **settings)
+        if model.sequel == "refine":
+            return found, imf.refine(
+                problem, found, rtol=self.rtol, boundary=posed.boundary, **settings
+            )
+        return found, model.sequel and imf.estimate_error(problem, found, boundary=posed.boundary)
+
+    def faults(self, result):
+        """Each thing that is wrong with what `solve` gave, in words."""
+        (found, error), posed, unit = result, self.posed, self.posed.energy_unit
+        chain = [(self._claims(state), posed.field(state.phi)) for state in found.chain]
+        start, end, is_open = self.ends or (chain[0][1], False, False)
+        end = False if self.case.task == "escape" else None if is_open else end
+        fields = [posed.field(phi) for phi in found.path.fields]
+        faults = _once(paths.chain_faults, self.elements, chain, start, end)
+        faults += _once(paths.path_faults, self.elements, chain, fields, found.path.energies / unit)
+        if faults or not self.case.sequel:
+            return faults
+        claim = found.barrier, error
+        if self.case.sequel == "refine":
+            claim = error.result.barrier, error.error, self.rtol * error.result.barrier
+        states = chain[0][1], posed.field(found.saddle.phi)
+        return _once(paths.error_faults, self.elements, *states, *np.divide(claim, unit))
+
+    def _claims(self, state):
+        return SimpleNamespace(
+            energy=state.energy / self.posed.energy_unit,
+            eigenvalue=state.eigenvalues[0] / self.posed.eigenvalue_unit,
+            index=state.index,
+            zero_modes=state.zero_modes,
+        )
+
 
 def trial(seed, verbose=False, method=None):
     """Generate a problem, solve it with fem_imf and judge the result."""
@@ -76,7 +137,7 @@ def trial(seed, verbose=False, method=None):
             print(*things, sep="\n", flush=True)
 
     gc.collect()  # earlier meshes hold communicators, of which MPI has few
-    attempt = Trial(seed)
+    attempt = (TransitionTrial if is_transition(seed) else Trial)(seed)
     case, state = attempt.case, None
     show(case, {name: float(f"{value:.4g}") for name, value in case.numbers.items() if value})
     with warnings.catch_warnings(record=True) as caught:
@@ -98,7 +159,7 @@ def trial(seed, verbose=False, method=None):
         verdict = "warned" if reservations else "wrong" if remarks else "right"
         if reservations:
             remarks = [_brief(reservations[0]), *(remarks or ["the judge finds no fault"])]
-    answer = verdict == "right" or _once(search.has_answer, attempt.dense)
+    answer = verdict == "right" or attempt.has_answer()
     outcome = Outcome(seed, case.family, verdict, answer, str(case), "; ".join(remarks))
     show(outcome)
     return outcome

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_arguments
+from ufl.classes import Grad
 
 from fem_imf.discretization.forms.assembly import TOO_WIDE, Assembler
 from fem_imf.discretization.forms.quadrature import has_default_rule
-from fem_imf.discretization.forms.unknown import Unknown, contains_field
+from fem_imf.discretization.forms.unknown import Unknown, contains_field, nodes
 from fem_imf.errors import InputError
 from fem_imf.linalg.layout import Layout
 from fem_imf.parallel import Array, peak, refuse_if
@@ -48,6 +49,7 @@ class Derivatives:
         self.auxiliaries = {kind: u for kind, u in phi.auxiliaries.items() if id(u) in held}
         self._held, self._gradient_terms = held, (np.empty(0), np.empty(0))
         self._compiled: dict[tuple[int, ...], Any] = {}
+        self._blocks: dict[tuple[int, int], list[Any]] = {}
         self._constant: dict[tuple[int, int], tuple[Array, Block]] = {}
 
     def compiled(self, *fields: Any) -> Any:
@@ -72,21 +74,24 @@ class Derivatives:
         assembler = self._assembler
         if not assembler.nodal:
             return assembler.values(self.compiled(self.phi, self.phi))
-        values = self._of_gradients().copy()
-        at_nodes, pattern = assembler.at_nodes, assembler.pattern
-        columns = self.phi.components.labels[pattern.columns[at_nodes]]
-        terms = np.array([assembler.vector(form) for form in self._pointwise_forms])
-        values[at_nodes] += terms[columns, pattern.rows[at_nodes]]
-        return values
+        return self._of_gradients() + self._at_nodes(self._pointwise_forms)
 
     def block(self, row: Any, column: Any, layout: Layout, like: Array) -> Block:
         """The second derivative by two fields, compared with the matrix whose values are `like`."""
-        if (form := self.compiled(row, column)) is None:
+        if (key := (id(row), id(column))) not in self._blocks:
+            self._blocks[key] = self._block_forms(row, column)
+        if not (forms := [form for form in self._blocks[key] if form is not None]):
             return Block(np.zeros(layout.fields.count), None)
-        constants, key = fem.pack_constants(form), (id(row), id(column))
+        comm, constants = (
+            self._assembler.comm,
+            np.concatenate([fem.pack_constants(f) for f in forms]),
+        )
         if key in self._constant and np.array_equal(self._constant[key][0], constants):
             return self._constant[key][1]
-        comm, whole = self._assembler.comm, self._assembler.all_values(form)
+        is_matrix = forms[0].rank == 2
+        whole = (
+            self._assembler.all_values(*forms) if is_matrix else self._at_nodes(self._blocks[key])
+        )
         values = whole[self._assembler.dynamic]
         refuse_if(
             comm,
@@ -97,7 +102,7 @@ class Derivatives:
         multiples = layout.multiples(values, like)
         error = peak(comm, values - layout.by_entry(multiples) * like)
         block = Block(multiples, None if error <= _MULTIPLE_RTOL * peak(comm, values) else values)
-        if not form.ufcx_form.num_coefficients:  # linear parts are assembled once
+        if not any(f.ufcx_form.num_coefficients for f in forms):  # linear parts are assembled once
             self._constant[key] = constants, block
         return block
 
@@ -134,13 +139,36 @@ class Derivatives:
 
     @cached_property
     def _pointwise_forms(self) -> list[Any]:
-        """For each component, the diagonal part of the Hessian times that component's indicator."""
-        phi, components = self.phi, self.phi.components
-        first = ufl.derivative(self._split, phi, self._assembler.test)
-        shape, entries = phi.ufl_shape, components.of_entries
+        return self._by_component(self._split, self.phi, self.phi)
+
+    def _block_forms(self, row: Any, column: Any) -> list[Any]:
+        """The bilinear form of a second derivative; or, if that is diagonal, linear forms."""
+        assembler = self._assembler
+        if assembler.nodal and has_default_rule(self.form) and self._held >= {id(row), id(column)}:
+            second = ufl.derivative(
+                ufl.derivative(self.form, row, assembler.test), column, assembler.trial
+            )
+            slopes = (node for node in nodes(expand_derivatives(second)) if isinstance(node, Grad))
+            if not any(map(extract_arguments, slopes)):
+                return self._by_component(self.form, row, column)
+        return [self.compiled(row, column)]
+
+    def _by_component(self, form: Any, row: Any, column: Any) -> list[Any]:
+        """For each component, a diagonal second derivative times that component's indicator."""
+        first, components = ufl.derivative(form, row, self._assembler.test), self.phi.components
+        shape, entries = self.phi.ufl_shape, components.of_entries
         ones = ((entries == k).reshape(shape) * 1.0 for k in range(components.count))
         tensors = (ufl.as_tensor(one.tolist()) if one.ndim else ufl.as_ufl(1.0) for one in ones)
-        return [self._assembler.compile(ufl.derivative(first, phi, one)) for one in tensors]
+        return [self._assembler.compile(ufl.derivative(first, column, one)) for one in tensors]
+
+    def _at_nodes(self, forms: list[Any]) -> Array:
+        """The local values of a diagonal second derivative, from its forms `_by_component`."""
+        assembler = self._assembler
+        at_nodes, pattern = assembler.at_nodes, assembler.pattern
+        values, terms = np.zeros(len(pattern.rows)), np.array([assembler.vector(f) for f in forms])
+        columns = self.phi.components.labels[pattern.columns[at_nodes]]
+        values[at_nodes] = terms[columns, pattern.rows[at_nodes]]
+        return values
 
     def _of_gradients(self) -> Array:
         """The values of `_gradient_form`, which are cached unless they depend on φ."""
