@@ -95,16 +95,19 @@ class Locator:
     def _well_inside(self, places: Array) -> Array:
         """The affine simplex that strictly contains each point, or -1; faster than distances."""
         mesh, cells = self.mesh, np.full(len(places), -1, np.int32)
-        if not mesh.geometry.dofmaps[0].shape[1] - 1 == self._tdim == mesh.geometry.dim:
+        if not mesh.geometry.dofmaps[0].shape[1] - 1 == self._tdim:
             return cells
         boxes = search.compute_collisions_points(self._trees[0], places)
         owners = np.repeat(np.arange(len(places)), np.diff(boxes.offsets))
         candidates, which = np.unique(boxes.array, return_inverse=True)
-        vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][candidates], : self._tdim]
-        inverses = np.linalg.pinv(vertices[:, 1:] - vertices[:, :1])
-        offsets = places[owners, : self._tdim] - vertices[which, 0]
-        barycentric = np.einsum("ci,cik->ck", offsets, inverses[which])
+        vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][candidates], : mesh.geometry.dim]
+        edges = vertices[:, 1:] - vertices[:, :1]
+        offsets = places[owners, : mesh.geometry.dim] - vertices[which, 0]
+        barycentric = np.einsum("ci,cik->ck", offsets, np.linalg.pinv(edges)[which])
         inside = (barycentric > _INSIDE).all(axis=1) & (barycentric.sum(axis=1) < 1 - _INSIDE)
+        if self._tdim < mesh.geometry.dim:
+            normal = offsets - np.einsum("ck,cki->ci", barycentric, edges[which])
+            inside &= abs(normal).max(axis=1, initial=0.0) < _INSIDE
         cells[owners[inside]] = boxes.array[inside]
         return cells
 

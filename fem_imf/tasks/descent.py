@@ -130,11 +130,13 @@ def down_one_side(
 
 
 def _thinned(saddle: Point, points: list[Point]) -> list[Point]:
-    """At most `_MAX_IMAGES` of the points, evenly spaced by arc length, with the last."""
-    steps = [
-        saddle.scale.metric.length(b.x - a.x) for a, b in itertools.pairwise([saddle, *points])
-    ]
-    arcs = np.cumsum(steps)
+    """At most `_MAX_IMAGES` of the points, evenly spaced by arc length, with the last.
+
+    Half of that length is in the max norm, which sees a change where there is little volume.
+    """
+    steps, scale = [b.x - a.x for a, b in itertools.pairwise([saddle, *points])], saddle.scale
+    lengths = np.cumsum([(scale.metric.length(s), saddle.step_size(s, scale)) for s in steps], 0)
+    arcs = np.sum(lengths / np.where(lengths[-1] > 0, lengths[-1], 1.0), axis=1)
     chosen = np.searchsorted(arcs, np.linspace(0, arcs[-1], _MAX_IMAGES + 1)[1:-1])
     return [points[i] for i in np.union1d(chosen, len(points) - 1)]
 

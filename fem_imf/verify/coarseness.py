@@ -14,6 +14,19 @@ class _Indicator:
     limit = 1 / 3  # an interface then spans under three nodes, and its energy is some percent off
     uniform = 0.05  # in amplitudes: a field that varies by less has nothing to resolve
     stiff = 20.0  # times the median stiffness: at such nodes the exact solution has a kink
+    max_turn = 1.0  # of a unit vector from one node to the next: a chord of 60°
+
+
+def is_torn(point: Point) -> bool:
+    """Whether a unit vector turns abruptly anywhere, even at the boundary.
+
+    Only the mesh gives a finite energy to a tear, or to the core of a defect.
+    """
+    system = point.system
+    if not (tied := system.space.layout.is_tied).any():
+        return False
+    turns = system.space.fields.peaks(point.jumps)[tied] / system.dofs.components.degree**0.5
+    return bool(turns.max() > _Indicator.max_turn)
 
 
 def is_coarse(point: Point) -> bool:
@@ -32,4 +45,4 @@ def is_coarse(point: Point) -> bool:
     squares = fields.sums(laplacian**2 / diagonal * counted)
     varying = (point.half_ranges > _Indicator.uniform * scale.amplitudes) & (slopes > 0)
     largest = float(np.max(squares[varying] / slopes[varying], initial=0.0))
-    return layout.dimension * largest > _Indicator.limit
+    return layout.dimension * largest > _Indicator.limit or is_torn(point)

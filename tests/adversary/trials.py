@@ -80,11 +80,10 @@ class Trial:
 class TransitionTrial:
     """The same for a seed that asks for a transition, and perhaps for its error."""
 
-    rtol = 3e-4  # of a refinement
-
     def __init__(self, seed):
         self.case = generate(seed)
         self.elements = Elements(self.case)
+        self.rtol = 3e-3 if self.case.project else 1e-4  # flat facets converge slowly
         self.ends, self.posed = _once(paths.given_ends, self.elements), PosedModel(self.elements)
 
     def has_answer(self):

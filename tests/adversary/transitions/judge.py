@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spsolve
 
 from adversary.transitions.elements import Elements
 
-STATIONARY, EIGENVALUE, ENERGY, SAME, GAP = 1e-5, 1e-3, 1e-6, 2e-3, 0.5
+STATIONARY, EIGENVALUE, ENERGY, SAME, GAP = 1e-5, 1e-3, 1e-6, 2e-3, 0.25
 
 
 def flow(elements, u, pace=0.05):
@@ -131,8 +131,9 @@ def path_faults(elements, chain, fields, claimed):
         if np.any((-1) ** i * np.diff(energies[a : b + 1]) < -2 * slack):
             found.append(f"the energy is not monotonic after state {i}")
     if not elements.model.generators:  # or else a link may start from a turned copy
-        extent = max(1, *(elements.size(u - fields[0]) for u in fields))
-        if max(elements.size(b - a) for a, b in pairwise(fields)) > GAP * extent:
+        steps = np.diff([u.ravel()[elements.free] for u in fields], axis=0)
+        lengths = np.sqrt(np.sum(steps @ elements.mass * steps, axis=1))
+        if lengths.max() > GAP * lengths.sum():
             found.append("the path has a gap")
     return found
 
