@@ -8,6 +8,8 @@ from adversary import FAMILIES, Trial, trial
 from adversary.seeds import generate
 
 import fem_imf as imf
+from dataclasses import replace
+from adversary.trials import TransitionTrial
 
 # All families and tasks, on few compiled energies. A change to a generator calls for new ones.
 SEEDS = [
@@ -17,12 +19,14 @@ SEEDS = [
     *[10237, 300697, 300816, 400181, 400909, 500279, 500625, 500789, 600175],
     *[1200662, 4170145, 5230279],
 ]
+TRANSITIONS = [10000075, 10000085, 10000095, 10000210, 10000225, 10000245, 10000260]
+SOAP_FILM = 10000120
 SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED = 71, 237, 403
 TWO_INTEGRALS, UNIT_LENGTH, FREE_TO_SHIFT = 10155, 10043, 10207
 
 
 def test_the_slice_has_every_family():
-    assert {generate(seed).family for seed in SEEDS} == set(FAMILIES)
+    assert {generate(seed).family for seed in SEEDS + TRANSITIONS} == set(FAMILIES)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -39,6 +43,34 @@ def test_newton_cg_solves_it_too(seed):
     test_a_random_problem_is_solved(seed, imf.Accelerated())
 
 
+@pytest.mark.parametrize("seed", TRANSITIONS)
+@pytest.mark.slow
+def test_a_random_transition_has_the_right_path_ends_and_error(seed):
+    outcome = trial(seed)
+    assert outcome.verdict == "right", str(outcome)
+
+
+@pytest.mark.slow
+def test_the_judge_rejects_a_wrong_path_end_or_error():
+    attempt = TransitionTrial(SOAP_FILM)
+    found, error = attempt.solve()
+    path, (start, saddle) = found.path, found.chain
+
+    def faults(error=error, **changes):
+        return "; ".join(attempt.faults((replace(found, **changes), error)))
+
+    def reordered(order):
+        return replace(path, fields=[path.fields[i] for i in order], energies=path.energies[order])
+
+    rest, top = list(range(3, len(path))), int(np.argmax(path.energies))
+    assert faults() == ""
+    assert "error is" in faults(error=3 * error) and "error is" in faults(error=error / 3)
+    assert "not monotonic" in faults(path=reordered([0, 2, 1, *rest]))
+    assert "gap" in faults(path=reordered([0, *range(top, len(path))]))
+    assert "not that of its field" in faults(path=replace(path, energies=1.001 * path.energies))
+    assert "does not end at its neighbours" in faults(chain=(start, saddle, start))
+
+
 def test_pinning_as_strong_as_the_unstable_mode_warns():
     with pytest.warns(imf.ResultWarning, match="mesh pins the state"):
         Trial(300723).solve()
@@ -51,7 +83,9 @@ def solve(seed):
     return attempt, state
 
 
-@pytest.fixture(scope="module", params=[SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED])
+@pytest.fixture(scope="module", params=[TRANSITIONS = [10000075, 10000085, 10000095, 10000210, 10000225, 10000245, 10000260]
+SOAP_FILM = 10000120
+SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED])
 def solved(request):
     return solve(request.param)
 

@@ -95,7 +95,7 @@ class Locator:
     def _well_inside(self, places: Array) -> Array:
         """The affine simplex that strictly contains each point, or -1; faster than distances."""
         mesh, cells = self.mesh, np.full(len(places), -1, np.int32)
-        if not mesh.geometry.dofmaps[0].shape[1] - 1 == self._tdim:
+        if mesh.geometry.dofmaps[0].shape[1] != self._tdim + 1:
             return cells
         boxes = search.compute_collisions_points(self._trees[0], places)
         owners = np.repeat(np.arange(len(places)), np.diff(boxes.offsets))

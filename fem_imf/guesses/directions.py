@@ -93,7 +93,7 @@ class PathMaximum:
         place: The curve's parameter at the maximum.
         point: The field at the maximum.
         tangent: The curve's direction at the maximum.
-        beyond: The lowest field that the scan met after the maximum.
+        beyond: The lowest field that the scan met after the maximum; None if F fell without bound.
         highest_energy: Continues the scan, and returns the highest energy before the curve ends or
             falls below its start. Unlike the energy of `point`, this bounds the barrier.
     """
@@ -101,7 +101,7 @@ class PathMaximum:
     place: float
     point: Point
     tangent: Array
-    beyond: Point
+    beyond: Point | None
     highest_energy: Callable[[], float]
 
 
@@ -118,19 +118,20 @@ def first_maximum(
     A maximum followed by a fall of less than `depth` times its height counts only as the last one.
     """
     seen: list[tuple[float, Point]] = []
-    top, passed, places = 0, False, iter(places)
+    top, passed, unbounded, places = 0, False, False, iter(places)
     for place in places:
         if not np.isfinite((point := curve(place)).energy):
             break
-        noise = 1e4 * EPSILON * (abs(floor) + abs(point.energy))
+        noise = 1e4 * EPSILON * (abs(floor) + abs((seen[top][1] if seen else point).energy))
         if passed and not point.energy < seen[-1][1].energy - noise:
             break
         seen.append((place, point))
         if point.energy > seen[top][1].energy:
             top = len(seen) - 1
-        height = seen[top][1].energy - floor
-        passed = height > noise and seen[top][1].energy - point.energy > depth * height + noise
-        if passed and not through:
+        height, fall = seen[top][1].energy - floor, seen[top][1].energy - point.energy
+        passed = height > noise and fall > depth * height + noise
+        unbounded = passed and 1e4 * EPSILON * fall > height
+        if unbounded or (passed and not through):
             break
     if not passed and not (seen and seen[top][1].energy - seen[-1][1].energy > noise < height):
         return None
@@ -142,14 +143,14 @@ def first_maximum(
         if (better := curve(vertex)).energy > best.energy:
             place, best = vertex, better
     nearby = curve(place + (high - place) / 20 if high > place else (low + 19 * place) / 20)
-    beyond = seen[-1][1]
+    last = seen[-1][1]
 
     def highest_energy() -> float:
-        rest = itertools.chain([beyond.energy], (curve(place).energy for place in places))
+        rest = itertools.chain([last.energy], (curve(place).energy for place in places))
         return float(np.max([best.energy, *itertools.takewhile(lambda e: not e < floor, rest)]))
 
     tangent = (nearby.x - best.x) * (1 if high > place else -1)
-    return PathMaximum(place, best, tangent, beyond, highest_energy)
+    return PathMaximum(place, best, tangent, None if unbounded else last, highest_energy)
 
 
 def maximum_along_line(point: Point, direction: Array, scale: Scale) -> PathMaximum | None:

@@ -7,6 +7,7 @@ with a diffuse interface.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import dropwhile
 
 import numpy as np
 
@@ -23,6 +24,7 @@ class _Nucleation:
 
     growth, widening = 1.3, 1.5  # the ratios of successive radii, and of successive widths
     min_depth = 0.1  # a dip of less than this fraction of a maximum may come from the mesh
+    least_change = 1e-3  # in amplitudes: the energy of a fainter nucleus may be round-off
     axis_bias = 10.0  # the weight of a small volume element, relative to distance from the centre
     fitted_sites = 4  # the best sites, at which the width is optimised again
 
@@ -112,6 +114,8 @@ class NucleationPaths:
         radii = [first]
         while radii[-1] < largest + 3 * width:
             radii.append(min(growth * radii[-1], radii[-1] + max(largest / 8, width / 2)))
+        start, least = self._blend.start, _Nucleation.least_change
+        radii = list(dropwhile(lambda r: start.scale.size(family(r).x - start.x) < least, radii))
         return first_maximum(family, radii, floor, depth=_Nucleation.min_depth)
 
     def _best_width(

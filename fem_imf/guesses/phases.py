@@ -155,7 +155,7 @@ class PhaseSearch:
             allowed = start.step_size(start.tangent.transport(line[None])[0], self._scale)
             if allowed < _Hopping.remnant * start.step_size(line, self._scale):
                 continue
-            if (top := maximum_along_line(start, line, self._scale)) is not None:
+            if (top := maximum_along_line(start, line, self._scale)) and top.beyond:
                 yield top.beyond
 
     def _displaced(self) -> Iterator[Point]:
@@ -163,7 +163,7 @@ class PhaseSearch:
         start, scale = self._start, self._scale
         for direction in [*self._delocalised, *self.soft_modes()[: _Hopping.tried_modes]]:
             top, known = maximum_along_line(start, direction, scale), len(self._found)
-            if top is not None:
+            if top and top.beyond:
                 yield top.beyond
             for size in () if top else _Hopping.distances:
                 if len(self._found) == known:  # the last trial has led to nothing new

@@ -79,4 +79,4 @@ class _GrandPotential:
             return self._at(amounts)
 
         top = maximum_along_curve(curve, self._start.energy)
-        return None if top is None else top.beyond.x
+        return top.beyond.x if top and top.beyond else None

@@ -14,9 +14,9 @@ from fem_imf.guesses.guess import Guess
 from fem_imf.methods.base import Method
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Transition
-from fem_imf.tasks.descent import Link, as_transition
+from fem_imf.tasks.descent import Link
 from fem_imf.tasks.given import given_minimum
-from fem_imf.tasks.network import OPEN, Network
+from fem_imf.tasks.network import OPEN, Network, Route
 from fem_imf.tasks.progress import Progress
 from fem_imf.tasks.scheduler import Scheduler
 from fem_imf.tasks.search import CriticalPoint, require_method
@@ -79,15 +79,17 @@ class _Escape(Scheduler):
 
     def run(self) -> Transition:
         self.work()
-        if (link := self.bottleneck()) is None:
+        if not (route := self._best_route()):
             raise self._failure()
         self.network.warn_of_lower(self.ceiling())
-        chain, others = [self._start, *link.chain[1:]], self.network.states([link])
-        return as_transition(chain, [link], alternatives=others, exhausted=self._exhausted)
+        return self.network.transition(route, exhausted=self._exhausted)
+
+    def _best_route(self) -> Route:
+        routes = (route for route in self.network.routes(0).values() if len(route) == 1)
+        return min(routes, key=lambda route: route[0][0].saddle.state.energy, default=[])
 
     def bottleneck(self) -> Link | None:
-        links = (route[0][0] for route in self.network.routes(0).values() if len(route) == 1)
-        return min(links, key=lambda link: link.saddle.state.energy, default=None)
+        return next((link for link, _ in self._best_route()), None)
 
     def ceiling(self) -> float:
         return link.saddle.state.energy if (link := self.bottleneck()) else np.inf

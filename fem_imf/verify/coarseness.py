@@ -14,7 +14,7 @@ class _Indicator:
     limit = 1 / 3  # an interface then spans under three nodes, and its energy is some percent off
     uniform = 0.05  # in amplitudes: a field that varies by less has nothing to resolve
     stiff = 20.0  # times the median stiffness: at such nodes the exact solution has a kink
-    max_turn = 1.0  # of a unit vector from one node to the next: a chord of 60°
+    max_turn = 1.0  # of a unit vector's component across one cell: a turn by 60° at the least
 
 
 def is_torn(point: Point) -> bool:
@@ -25,8 +25,7 @@ def is_torn(point: Point) -> bool:
     system = point.system
     if not (tied := system.space.layout.is_tied).any():
         return False
-    turns = system.space.fields.peaks(point.jumps)[tied] / system.dofs.components.degree**0.5
-    return bool(turns.max() > _Indicator.max_turn)
+    return bool(system.space.fields.peaks(point.jumps)[tied].max() > _Indicator.max_turn)
 
 
 def is_coarse(point: Point) -> bool:

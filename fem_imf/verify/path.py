@@ -1,4 +1,4 @@
-"""The verification of a path down one side of a saddle: it must fall, and have no gap.
+"""The verification of a path down one side of a saddle: it must fall, with no gap or tear.
 
 It sees only the fields and their energies. That no step between them has crossed a singularity is
 the integrator's own test: each must lower the energy by as much as its two slopes predict.
@@ -10,6 +10,7 @@ import numpy as np
 
 from fem_imf.errors import ConvergenceError
 from fem_imf.points.point import Point
+from fem_imf.verify.coarseness import is_torn
 from fem_imf.verify.stationarity import NEGLIGIBLE_CORRECTION
 from fem_imf.verify.verdict import Doubt
 
@@ -52,4 +53,11 @@ def examine_side(saddle: Point, points: list[Point], *, pinned: bool) -> list[Do
             "all but stops there; if a symmetry is the cause, name it in Problem(symmetries=)."
         )
         doubts.append(Doubt("the path has a gap", message))
+    if not is_torn(saddle) and (torn := next(filter(is_torn, points), None)):
+        message = (
+            f"A unit vector tears between two nodes on the path down from the saddle at "
+            f"{saddle.energy:.8g}, at the energy {torn.energy:.8g}. On a finer mesh that costs "
+            "more, and the path may end elsewhere. Refine the mesh, unless it is a real lattice."
+        )
+        doubts.append(Doubt("the path tears", message))
     return doubts

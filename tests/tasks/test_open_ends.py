@@ -9,6 +9,9 @@ from scipy.optimize import brentq
 from ufl import dx
 
 import fem_imf as imf
+from fem_imf.guesses.directions import maximum_along_line
+from fem_imf.points.user_input import as_point
+from fem_imf.problem.problem import working_on
 
 
 def falls_from_its_saddle(transition):
@@ -38,6 +41,15 @@ def test_every_task_takes_an_energy_that_is_unbounded_below(folder):
     assert again.open_ended and again.barrier == transition.barrier
     imf.plot(again, folder / "open.png")
     assert imf.follow(problem, transition, parameter, 1.2).barriers[0] == approx(transition.barrier)
+
+
+def test_a_line_along_which_the_energy_overflows_still_has_its_maximum():
+    problem = imf.Problem(line(4), lambda u: (stiff(u) + 50 * u**2 - ufl.exp(u)) * dx)
+    with working_on(problem) as system:
+        start = as_point(system, 0.01)
+        top = maximum_along_line(start, system.probes.uniform, start.scale)
+        assert largest(top.point.x) == approx(brentq(lambda u: 100 * u - np.exp(u), 2, 9), rel=0.1)
+        assert top.beyond is None
 
 
 def actuator(pull):

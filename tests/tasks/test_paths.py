@@ -60,6 +60,21 @@ def test_a_director_unwinds_out_of_its_plane(angles):
 
 
 @pytest.mark.ranks3
+def test_a_tear_at_the_boundary_is_warned_of():
+    V = line(8, 1, shape=(2,))
+    anchored = walls(V, np.array([1.0, 0.0]), lambda x: x[0] < 0.01)
+    problem = imf.Problem(
+        V, lambda n: (stiff(n) + n[1] ** 2) * dx, bcs=anchored, constraints=[imf.UnitLength()]
+    )
+    with pytest.warns(imf.ResultWarning, match="too coarse"):
+        imf.analyze(problem, (-1.0, 0.0))
+    with working_on(problem) as system:
+        angles = np.linspace(0, 2, 9)
+        top, *points = (as_point(system, (np.cos(a), np.sin(a))) for a in angles)
+        top.energy, points[-1].energy = 100.0, 0.0
+        assert "the path tears" in [d.cause for d in examine_side(top, points, pinned=False)]
+
+
 def test_a_suggested_path_is_tried_first(capsys):
     """A layer crosses from the left, or from the right: mirror images, so not alternatives."""
     problem = allen_cahn(0.2, cells=30)
