@@ -1,15 +1,15 @@
 """A slice of the random problems of `adversary`, and checks that its judge can say no."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from adversary import FAMILIES, Trial, trial
 from adversary.seeds import generate
+from adversary.trials import TransitionTrial
 
 import fem_imf as imf
-from dataclasses import replace
-from adversary.trials import TransitionTrial
 
 # All families and tasks, on few compiled energies. A change to a generator calls for new ones.
 SEEDS = [
@@ -83,9 +83,7 @@ def solve(seed):
     return attempt, state
 
 
-@pytest.fixture(scope="module", params=[TRANSITIONS = [10000075, 10000085, 10000095, 10000210, 10000225, 10000245, 10000260]
-SOAP_FILM = 10000120
-SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED])
+@pytest.fixture(scope="module", params=[SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED])
 def solved(request):
     return solve(request.param)
 

@@ -1,19 +1,17 @@
 """`follow`: a stationary state, and its barrier, as a parameter changes.
 
 This is the step-size control of a pseudo-arclength continuation. Folds and changes of the index are
-located by Brent's method, as zeros of the tangent's parameter component and of an eigenvalue.
+located as zeros of the tangent's parameter component and of an eigenvalue.
 
 Source: the documentation of bice, "Pseudo-Arclength Continuation".
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy.optimize import brentq
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.errors import (
@@ -29,6 +27,7 @@ from fem_imf.points.point import Point
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Branch, State, Transition
 from fem_imf.solvers.arclength import PointOnBranch, PseudoArclength
+from fem_imf.solvers.events import locate_zero
 from fem_imf.tasks.descent import leads_to
 from fem_imf.tasks.given import given_minimum, given_state, require_same_mass, verified
 from fem_imf.tasks.search import CriticalPoint, Search, Settings
@@ -43,8 +42,9 @@ class _Stepping:
     min_cosine = 0.95  # between the tangents at the ends of a step
     max_deviation = 3e-3  # of a step's chord from the mean of those tangents
     overshoot = 1.3  # the longest step, relative to the predicted distance to a zero eigenvalue
-    # At a pitchfork an eigenvalue has a double zero, twice as far ahead as its slope suggests.
-    double_zero = 0.4  # the tolerance on that factor 2, for the distance to the predicted fold
+    # At a pitchfork that zero is double, and so is always further ahead than predicted. It is at
+    # the fold if the two predicted distances keep their ratio from step to step, to within this.
+    same_ratio = 0.2
     max_jump, max_halvings = 0.3, 3  # for the minimum alongside: in amplitudes, and of a step
     generic = 0.01  # the fraction of the range at which the parameter is taken to be generic
 
@@ -120,7 +120,7 @@ def follow(
             value = (continuation.values or [begin])[-1]
             error = ConvergenceError(
                 f"The branch was lost at the parameter value {value:.8g}: "
-                f"{reason}. This error's `branch` holds it up to there.",
+                f"{getattr(reason, 'cause', reason)}. This error's `branch` holds it up to there.",
                 last.state,
             )
             error.branch = continuation.result()
@@ -189,12 +189,12 @@ class _Continuation:
         here = curve.solve_at(start.point.x, begin)
         self.minima = [] if below is None else [below]
         self._record(here, start)
-        to_fold = 0.0
+        to_fold = ratio = 0.0
         while here.value != end and self._fold is None:
             if len(self.states) > max_steps:
                 raise Diverged("it ran out of steps. Raise max_steps, unless the state blows up")
             to_zero = 1 / (abs(here.softening) or _Stepping.shortest)
-            if abs(to_fold * here.softening - 2) < _Stepping.double_zero:
+            if abs(to_fold * here.softening - ratio) < _Stepping.same_ratio * ratio:
                 to_zero = to_fold
             to_zero = max(_Stepping.overshoot * to_zero, _Stepping.fine)
             length = min(length, to_zero, 0.98 * self._max_change / abs(here.speed))
@@ -217,7 +217,7 @@ class _Continuation:
             )
             self._rescale(found, there.value)
             here, there = curve.renormalized(here), curve.renormalized(there)
-            slowing = here.speed / there.speed - 1
+            slowing, ratio = here.speed / there.speed - 1, to_fold * here.softening
             to_fold = curve.distance(here, there) / slowing if slowing > 0 else 0.0
             here, self._fold = there, fold
             growth = 1.5 if easy or length < _Stepping.fine else 1.0
@@ -246,10 +246,10 @@ class _Continuation:
             return None, None
         if there.speed * here.speed > 0:
             return (there if (end - there.value) / here.speed >= 0 else solve_at(there)), None
-        distance, tip = self._root(here, length, lambda at: at.speed, 1e-7)
-        if (end - tip.value) / here.speed < 0:
+        distance, tip = locate_zero(curve, here, length, lambda at: at.speed, 1e-7)
+        if (end - tip) / here.speed < 0:
             return None, None
-        return curve.advance(here, 0.8 * distance), tip.value
+        return curve.advance(here, 0.8 * distance), tip
 
     def _verify(
         self, here: PointOnBranch, there: PointOnBranch, length: float
@@ -262,28 +262,6 @@ class _Continuation:
         zero_behind = there.softening * self._curve.distance(here, there) < -2
         missed = zero_behind and found.state.index == index and length > _Stepping.fine
         return None if missed else found
-
-    def _root(
-        self,
-        here: PointOnBranch,
-        length: float,
-        function: Callable[[PointOnBranch], float],
-        accuracy: float,
-    ) -> tuple[float, PointOnBranch]:
-        """Where a function vanishes within one step. The system may be singular just there."""
-        tried: list[tuple[float, float, PointOnBranch]] = []
-
-        def value(distance: float) -> float:
-            at = self._curve.advance(here, distance)
-            result = function(at)
-            tried.append((abs(result), distance, at))
-            return result
-
-        with suppress(Diverged, ValueError):
-            brentq(value, 0.0, length, xtol=accuracy * length, maxiter=30, disp=False)
-        if not tried:
-            raise Diverged("a fold or a change of index could not be located")
-        return min(tried, key=lambda entry: entry[0])[1:]
 
     def _locate_change(
         self, here: PointOnBranch, there: PointOnBranch, found: CriticalPoint
@@ -298,7 +276,7 @@ class _Continuation:
             def eigenvalue(at: PointOnBranch, which: int = which) -> float:
                 return examine(problem, at.point, modes=modes).physical.values[which]
 
-            value = self._root(here, length, eigenvalue, 1e-5)[1].value
+            value = locate_zero(self._curve, here, length, eigenvalue, 1e-5)[1]
             tolerance = 1e-3 * abs(there.value - here.value)
             repeated = before != index and abs(value - self._changes[-1][0]) < tolerance
             first = self._changes.pop()[1] if repeated else before

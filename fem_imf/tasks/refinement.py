@@ -186,8 +186,8 @@ class _AdaptiveLoop:
             raised, parents = raised + 1, None
         if (count := _unknowns(V := rediscretization.space(raised))) > max_unknowns:
             raise ConvergenceError(
-                f"The next mesh has {count:,} unknowns. Raise max_unknowns (now {max_unknowns:,}), "
-                "or the tolerance"
+                f"The error may be up to {_bound(estimate):.2g}, and the next mesh has {count:,} "
+                f"unknowns. Raise max_unknowns (now {max_unknowns:,}), or the tolerance"
             )
         try:
             problem = rediscretization.problem(raised, V)

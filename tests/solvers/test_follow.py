@@ -38,6 +38,20 @@ def test_a_window_behind_many_softer_modes():
     assert [change[0] for change in found.index_changes] == pytest.approx([0.42, 0.45], abs=1e-5)
 
 
+@pytest.mark.parametrize("coupling", [0.0, 30.0])
+def test_a_branch_that_ends_in_a_pitchfork_has_a_fold_there(coupling):
+    """The second field follows the square of the first, as a beam's stretch does its slope."""
+    V = line(4, 1, shape=(2,))
+    (load,) = constants(V, 1)
+
+    def energy(u):
+        tie = (u[1] - coupling * u[0] ** 2) ** 2 / 2
+        return (100 * stiff(u) - load * u[0] ** 2 / 2 + u[0] ** 4 / 4 + tie) * dx
+
+    branch = imf.follow(imf.Problem(V, energy), (1.0, coupling), load, -1.0)
+    assert branch.fold == pytest.approx(0, abs=1e-6) and not branch.index_changes
+
+
 def test_a_window_that_nothing_announces_needs_a_largest_step():
     def density(u, t):
         return (1 - 2 * ufl.exp(-(((t - 0.537) / 0.004) ** 2))) * u**2 + u**4

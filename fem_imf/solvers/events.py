@@ -1,0 +1,61 @@
+"""Event location on a branch: the zero of a test function within one step, by Brent's method.
+
+At a branch point the corrector is singular, and may fail or change branches. The zero is then
+bracketed from either side, and interpolated.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+from scipy.optimize import brentq
+
+from fem_imf.errors import Diverged
+from fem_imf.solvers.arclength import PointOnBranch, PseudoArclength
+
+_SAME_BRANCH = 0.9  # the least cosine between two tangents within one step
+_MARGINS = 0.1, 0.01  # of the step: how near to a singular point the brackets are sought
+
+
+def locate_zero(
+    curve: PseudoArclength,
+    here: PointOnBranch,
+    length: float,
+    test: Callable[[PointOnBranch], float],
+    accuracy: float,
+) -> tuple[float, float]:
+    """The distance from `here` and the parameter, where a test vanishes within `length`.
+
+    Raises:
+        Diverged: No point of the step could be solved for.
+    """
+    tried: dict[float, tuple[float, PointOnBranch]] = {}
+
+    def value(distance: float) -> float:
+        if curve.cosine(here, at := curve.advance(here, distance)) < _SAME_BRANCH:
+            raise Diverged("the corrector changed branches")
+        return tried.setdefault(distance, (test(at), at))[0]
+
+    def interpolated() -> tuple[float, float]:
+        if not tried:
+            raise Diverged("a fold or a change of index could not be located")
+        places = np.array(sorted(tried))
+        tests = np.array([tried[place][0] for place in places])
+        if not len(changes := np.flatnonzero(tests[:-1] * tests[1:] < 0)):
+            nearest = places[np.argmin(abs(tests))]
+            return nearest, tried[nearest][1].value
+        ends = places[changes[0] :][:2]
+        (before, a), (after, b) = (tried[place] for place in ends)
+        root = ends[0] + before / (before - after) * (ends[1] - ends[0])
+        slopes = [at.speed / curve.cosine(here, at) for at in (a, b)]
+        return root, float(CubicHermiteSpline(ends, [a.value, b.value], slopes)(root))
+
+    try:
+        with suppress(ValueError):  # the zero is at an end
+            brentq(value, 0.0, length, xtol=accuracy * length, maxiter=30, disp=False)
+    except Diverged:
+        for offset in np.outer(_MARGINS, [-length, length]).ravel():
+            with suppress(Diverged):
+                value(interpolated()[0] + offset)
+    return interpolated()
