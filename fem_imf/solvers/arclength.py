@@ -211,7 +211,8 @@ class _Corrector(DampedNewton[tuple[Array, float], PointOnBranch]):
             self._size, self._before = branch.max_norm(step, change), self._size
             self._next = point.x + step, value + change
             stalled = self._before / 2 < self._size < _Arclength.stalled
-            if not (self._size < _Arclength.converged or stalled):
+            # Near a branch point, the tangent at a mere prediction is wrong, however close it is.
+            if not (self._size < _Arclength.converged ** (1 if self.steps else 2) or stalled):
                 return None
             norm = np.copysign(branch.length(response, 1.0), along)
             tangent = response / norm, float(1 / norm)

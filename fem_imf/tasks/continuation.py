@@ -194,7 +194,7 @@ class _Continuation:
             if len(self.states) > max_steps:
                 raise Diverged("it ran out of steps. Raise max_steps, unless the state blows up")
             to_zero = 1 / (abs(here.softening) or _Stepping.shortest)
-            if abs(to_fold * here.softening - ratio) < _Stepping.same_ratio * ratio:
+            if abs(to_fold * abs(here.softening) - ratio) < _Stepping.same_ratio * ratio:
                 to_zero = to_fold
             to_zero = max(_Stepping.overshoot * to_zero, _Stepping.fine)
             length = min(length, to_zero, 0.98 * self._max_change / abs(here.speed))
@@ -217,7 +217,7 @@ class _Continuation:
             )
             self._rescale(found, there.value)
             here, there = curve.renormalized(here), curve.renormalized(there)
-            slowing, ratio = here.speed / there.speed - 1, to_fold * here.softening
+            slowing, ratio = here.speed / there.speed - 1, to_fold * abs(here.softening)
             to_fold = curve.distance(here, there) / slowing if slowing > 0 else 0.0
             here, self._fold = there, fold
             growth = 1.5 if easy or length < _Stepping.fine else 1.0
