@@ -14,7 +14,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from adversary import FAMILIES, trial
 from problems import METHODS
 
-HELD_OUT = 1_200_000  # seeds from here on are for measuring, never for developing
+HELD_OUT = 20_000_000  # seeds from here on are for measuring, never for developing
 COLUMNS = {
     "problems": lambda o: True,
     "with an answer": lambda o: o.has_answer,
@@ -51,8 +51,8 @@ def survey(first, count, method="splitting"):
 
 
 def run(quick):
-    """minima, saddles and indices of random problems, checked by a dense judge"""
-    survey(HELD_OUT, 20 if quick else 1000)
+    """states, paths and error bars of random problems, checked by a dense judge"""
+    survey(HELD_OUT, 20 if quick else 2000)
 
 
 if __name__ == "__main__":
