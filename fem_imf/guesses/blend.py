@@ -22,6 +22,7 @@ class _Bending:
     """Parameters of the offset. Energies are relative to the height of the straight midpoint."""
 
     knots = 17  # of its spline in s
+    first_step = 0.1  # of BFGS, relative to the path: a longer one may leap into a third phase
     max_energy = 0.9  # an offset must lower the midpoint to this
     max_turn = 1.2  # of a unit vector in a quarter of the path; a half circle has 0.77
     tie = 1e-6  # offsets whose energies differ by less are mirror images
@@ -87,7 +88,7 @@ class Blend:
         basis = np.eye(fields.count)
         if np.linalg.norm(along) > 0.01 * length:  # keep the offset transverse to the path
             basis = np.linalg.svd(along[None])[2][1:]
-        basis = basis * units
+        basis = _Bending.first_step * basis * units
         height = abs(self.start.retract(self.change / 2).energy - self.start.energy)
 
         def best_offset(fraction: float, amounts: Array) -> tuple[Array, float]:
@@ -99,7 +100,7 @@ class Blend:
                 slope = basis @ fields.sums(point.gradient * uniform)
                 return (point.energy - self.start.energy) / height, slope / height
 
-            options = {"maxiter": 300, "gtol": 1e-9}
+            options = {"maxiter": 300, "gtol": 1e-10}
             found = minimize(cost, amounts, jac=True, method="BFGS", options=options)
             return found.x, found.fun
 
