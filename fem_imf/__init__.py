@@ -6,6 +6,7 @@ from fem_imf import environment  # noqa: F401  (first: it loads FEniCSx in the r
 from fem_imf import models
 from fem_imf.constraints.integral import Integral
 from fem_imf.constraints.unit_length import UnitLength
+from fem_imf.discretization.tabulated import tabulated
 from fem_imf.discretization.terms.inverse_laplacian import inverse_laplacian
 from fem_imf.errors import ConvergenceError, InputError, ResultWarning
 from fem_imf.meshfiles import MeshData, read_mesh
@@ -69,4 +70,5 @@ __all__ = [
     "read_mesh",
     "refine",
     "save",
+    "tabulated",
 ]

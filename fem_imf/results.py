@@ -112,6 +112,11 @@ class State:
         return self.settings.get("left_out", ())
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed in order to compute this state, such as the limit of a 0/0."""
+        return self.settings.get("notes", ())
+
+    @property
     def multipliers(self) -> tuple[float, ...]:
         """dF/d(value) for each `Integral` among the constraints, in their order."""
         return self.settings.get("multipliers", ())
@@ -139,6 +144,7 @@ class State:
                 f"{self.zero_modes} zero modes{unresolved}",
                 *(f"  left out     {value:.3g}: {reason}" for value, reason in self.left_out),
                 "  eigenvalues  " + ", ".join(f"{value:.6g}" for value in self.eigenvalues),
+                *(f"  note         {note}" for note in self.notes),
                 f"  cost         {self.cycles} cycles, {self.work.factorizations} factorisations, "
                 f"{self.work.solves} solves, {self.work.gradients} gradients, {self.seconds:.2g} s",
             ]
@@ -225,6 +231,7 @@ class Transition:
             lines.append(
                 "  Other saddles, above the start: " + ", ".join(f"{h:.6g}" for h in heights)
             )
+        lines += dict.fromkeys(f"  {note}" for state in self.chain for note in state.notes)
         if self.exhausted:
             lines.append("  The search ran out of tries, and a lower path may well exist.")
         return "\n".join(lines)

@@ -24,6 +24,7 @@ from fem_imf.discretization.components import Components
 from fem_imf.discretization.forms.subdomains import interior_lists
 from fem_imf.discretization.forms.unknown import Energy, Unknown
 from fem_imf.discretization.locating import parent_cells
+from fem_imf.discretization.mobility import evaluated, mapped
 from fem_imf.meshfiles.groups import Groups
 from fem_imf.meshfiles.saved import Labels, labels_of, remember
 from fem_imf.parallel import Array, comm_of
@@ -68,7 +69,9 @@ class Rediscretization:
         old, finer = self._system.energy.phi, 1 + raised / self._system.dofs.components.degree
 
         def rewrite(functional: Energy) -> Energy:
-            return lambda phi: self._rewritten(definition.frozen(functional)(old), phi, finer)
+            return lambda phi: self._rewritten(
+                evaluated(definition.frozen(functional), old), phi, finer
+            )
 
         energy = rewrite(definition.energy)
         if isinstance(definition.energy, SplitEnergy):
@@ -83,7 +86,7 @@ class Rediscretization:
             energy,
             metric=definition.metric,
             mean=definition.mean,
-            mobility=definition.mobility,
+            mobility=mapped(definition.mobility, rewrite),
             weight=self._rewritten(weight, None, 1) if self._system.assembler.weighted else weight,
             constraints=[c.mapped(rewrite) for c in checked_constraints(definition.constraints)],
             bcs=bcs,

@@ -11,20 +11,23 @@ from typing import Any
 import numpy as np
 
 from fem_imf.discretization.forms.assembly import Assembler
+from fem_imf.discretization.forms.balancing import balanced
 from fem_imf.discretization.forms.derivatives import Derivatives
+from fem_imf.discretization.forms.flat_limit import with_flat_limit
 from fem_imf.discretization.forms.rewriting import checked_form
-from fem_imf.discretization.forms.unknown import Energy, Unknown
+from fem_imf.discretization.forms.undefined import undefined_operation
+from fem_imf.discretization.forms.unknown import Dependent, Energy, Unknown
 from fem_imf.discretization.poisson import NeumannProblem
 from fem_imf.discretization.terms.base import Term
-from fem_imf.discretization.terms.laplacian import Laplacian
+from fem_imf.discretization.terms.nested_laplacian import with_laplacians
 from fem_imf.errors import InputError, UndefinedHessian
 from fem_imf.interrupts import stop_if_interrupted
 from fem_imf.linalg.operators import Operator
 from fem_imf.linalg.space import Space
 from fem_imf.parallel import Array, peak
 
-#: The rewrites that substitute an auxiliary field for a term written in plain UFL.
-REWRITES = (Laplacian.rewrite,)
+#: The rewrites of a user's form, in order. The second puts auxiliary fields for plain UFL.
+REWRITES = balanced, with_laplacians, with_flat_limit
 
 
 def form_of(energy: Energy, phi: Unknown, name: str) -> Any:
@@ -49,8 +52,14 @@ class Evaluator:
                 self._terms[kind] = kind(u, self.space, self.assembler.dofs, self._neumann)
         return sorted(map(self._terms.__getitem__, derivatives.auxiliaries), key=lambda t: -t.order)
 
-    def load(self, x: Array | None, local: Array | None, terms: Iterable[Term] = ()) -> None:
-        """Set φ, and the auxiliary fields of some terms, unless they have these values already."""
+    def load(
+        self,
+        x: Array | None,
+        local: Array | None,
+        terms: Iterable[Term] = (),
+        dependents: Iterable[Dependent] = (),
+    ) -> None:
+        """Set φ, and some coefficients that follow it, unless they have these values already."""
         phi, key = self.phi, (x, local, self.assembler.revision)
         if not _is_same(self._loaded.get(id(phi)), key):
             phi.x.array[:] = local if x is None else self.assembler.dofs.local(x, local)
@@ -59,6 +68,10 @@ class Evaluator:
             if not _is_same(self._loaded.get(id(term.function)), key):
                 term.function.x.array[:] = term.apply(phi.x.array)
                 self._loaded[id(term.function)] = key
+        for dependent in dependents:
+            if not _is_same(self._loaded.get(id(dependent)), key):
+                dependent.update()
+                self._loaded[id(dependent)] = key
 
 
 def _is_same(kept: tuple[Any, ...] | None, key: tuple[Any, ...]) -> bool:
@@ -88,9 +101,12 @@ class Functional:
         """Set φ to a field, to assemble another form that contains φ."""
         self._evaluator.load(x, local)
 
+    def _load(self, x: Array | None, local: Array | None) -> None:
+        self._evaluator.load(x, local, self.terms, self._derivatives.dependents)
+
     def value(self, x: Array, local: Array | None = None) -> float:
         """The value F(x)."""
-        self._evaluator.load(x, local, self.terms)
+        self._load(x, local)
         return self._derivatives.value()
 
     def gradient(self, x: Array, local: Array | None = None) -> Array:
@@ -103,7 +119,7 @@ class Functional:
         key, derivatives = (x, local, self.assembler.revision), self._derivatives
         if self._last is not None and _is_same(self._last, key):
             return self._last[3]
-        self._evaluator.load(x, local, self.terms)
+        self._load(x, local)
         self.space.work.gradients += 1
         shares = derivatives.first(self.phi)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -115,7 +131,7 @@ class Functional:
 
     def hessian_values(self, x: Array | None, local: Array | None) -> Array:
         """The local values of f_φφ, on the pattern of all fields."""
-        self._evaluator.load(x, local, self.terms)
+        self._load(x, local)
         self.space.work.hessians += 1
         return self._derivatives.second()
 
@@ -130,7 +146,7 @@ class Functional:
             UndefinedHessian: It is not finite.
         """
         for a, b in itertools.combinations(self.terms, 2):
-            if self._derivatives.compiled(a.function, b.function) is not None:
+            if not a.may_multiply(b) and self._derivatives.compiled(a.function, b.function):
                 raise InputError(
                     f"{a.notation} and {b.notation} may appear only in separate terms of an "
                     "energy. Integrate their product by parts."
@@ -148,3 +164,14 @@ class Functional:
     def caveats(self, local: Array) -> list[str]:
         """The terms' warnings about the order of convergence at a field."""
         return [text for term in self.terms if (text := term.caveat(self._derivatives, local))]
+
+    def reservations(self, x: Array, local: Array | None) -> list[str]:
+        """The warnings about a result at a field."""
+        if dependents := self._derivatives.dependents:
+            self._load(x, local)
+        return [text for dependent in dependents if (text := dependent.reservation())]
+
+    def undefined_at(self, x: Array, local: Array | None) -> str:
+        """A sentence that names an operation which is singular at a field, if one is found."""
+        self._load(x, local)
+        return undefined_operation(self.form, self.phi)

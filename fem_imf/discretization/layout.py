@@ -12,15 +12,13 @@ from fem_imf.linalg.sparse import Pattern
 from fem_imf.parallel import Array
 
 
-def layout_of(
-    assembler: Assembler, tied: Iterable[Array], *, fourth_order: bool, auxiliary: int
-) -> Layout:
+def layout_of(assembler: Assembler, tied: Iterable[Array], *, order: int, auxiliary: int) -> Layout:
     """The layout of an assembler's fields with dynamics.
 
     Args:
         assembler: The assembler.
         tied: Groups of components that must share a unit.
-        fourth_order: Whether the Hessian may be of fourth order.
+        order: The highest order of a derivative in the Hessian.
         auxiliary: The number of auxiliary fields in a mixed system.
     """
     dofs, pattern, dynamic = assembler.dofs, assembler.pattern, assembler.dynamic
@@ -42,7 +40,7 @@ def layout_of(
         eliminated=dofs.count - dofs.free.total,
         dimension=geometry.tdim,
         length=geometry.length,
-        fourth_order=fourth_order,
+        order=order,
         shape=_shape(assembler, auxiliary),
     )
 

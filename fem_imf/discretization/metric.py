@@ -54,7 +54,7 @@ class ConservedMetric(Metric):
         return (NonlocalOperator(self.neumann, shift * self.symbol.s),)
 
     @cached_property
-    def _long_wave_factors(self) -> Array:
+    def long_wave_factors(self) -> Array:
         square = 4.0 ** np.round(np.log2(self.space.layout.length / np.pi))
         return square ** (1.0 * self.conserved - self.conserved[0])
 

@@ -21,7 +21,7 @@ class Probes:
 
     def __init__(self, dofs: Dofs, space: Space, *, negative_norm: bool) -> None:
         self._dofs, self._space = dofs, space
-        self._smoothings = 1 + space.layout.fourth_order + negative_norm
+        self._smoothings = space.layout.order // 2 + negative_norm
 
     def noise(self, seed: int) -> Array:
         """A rough variation of size one."""

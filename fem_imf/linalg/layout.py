@@ -27,7 +27,7 @@ class Layout:
         eliminated: The number of unknowns that are eliminated by static condensation.
         dimension: The dimension of the cells.
         length: The size of the domain.
-        fourth_order: Whether the Hessian may be of fourth order.
+        order: The highest order of a derivative in the Hessian.
         shape: What the cost of a factorisation depends on.
     """
 
@@ -41,7 +41,7 @@ class Layout:
     eliminated: int
     dimension: int
     length: float
-    fourth_order: bool
+    order: int
     shape: Shape
 
     @property

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -12,6 +12,13 @@ from fem_imf.linalg.symbol import Symbol
 from fem_imf.parallel import Array, dot
 
 _MAX_WEIGHT_RATIO = 256.0  # fields whose weights are within this factor need no reweighting
+
+
+class MetricField(Protocol):
+    """A metric that depends on the point."""
+
+    def at(self, x: Array, local: Array | None) -> "Metric":
+        """The metric at free coefficients `x`, with the eliminated fields in `local`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +38,12 @@ class Metric:
         """L², with the weights that make an operator the same in any units of the fields."""
         return Metric(operator.space, operator.field_weights)
 
-    def at(self, x: Array) -> "Metric":
-        """The metric at a point. The weighted L² metric is the same at every point."""
-        return self
+    def require_valid(self, where: str) -> None:
+        """Raise an `InputError` if the user's data give no metric at this place."""
 
     def comparable(self, operator: Operator) -> Self:
         """This metric, reweighted if an operator's eigenvalues differ widely between the fields."""
-        weights = operator.field_weights / self._long_wave_factors
+        weights = operator.field_weights / self.long_wave_factors
         ratios = weights / self.weights
         if ratios.max() <= _MAX_WEIGHT_RATIO * ratios.min():
             return self
@@ -77,19 +83,19 @@ class Metric:
         return operator + Operator(self.space, local, self.terms(shift))
 
     @cached_property
-    def _long_wave_factors(self) -> Array:
+    def long_wave_factors(self) -> Array:
         """G / (w M) on the longest wave, relative to the first field's."""
         return np.ones(len(self.weights))
 
     @property
     def roots(self) -> Array:
         """Factors that make the fields' coefficients comparable, in a shape for a vector."""
-        return self.space.fields.spread(np.sqrt(self.weights * self._long_wave_factors))
+        return self.space.fields.spread(np.sqrt(self.weights * self.long_wave_factors))
 
     @cached_property
     def diagonal(self) -> Array:
         """A diagonal scaling under which coefficients are alike in all fields and cells."""
-        weights = self.weights * self._long_wave_factors
+        weights = self.weights * self.long_wave_factors
         return self.space.fields.spread(weights) * self.space.diagonal
 
     def length(self, variation: Array) -> float:

@@ -201,7 +201,7 @@ class Operator:
         """Each field's largest L² eigenvalue, were its whole mesh like its typical part."""
         space = self.space
         highest = space.fields.medians(self.magnitude / space.diagonal, space.diagonal)
-        highest = space.layout.tied(highest)
+        highest = space.layout.tied(np.where(highest > 0, highest, self.solve_noise))
         return np.where(highest > 0, highest, highest.max() or 1.0)
 
     @cached_property

@@ -92,6 +92,12 @@ class Space:
         self.work, self.displacement = Work(), displacement
         guard_inertia(options)
         chosen, self.grids = options.get("pc_type"), grids
+        if layout.order > 4 and chosen not in (None, "cholesky", "lu"):
+            raise InputError(
+                f"pc_type '{chosen}' has no preconditioner for an energy with nested Laplacians, "
+                "which needs factorisations. Leave the option out."
+            )
+        chosen = "cholesky" if layout.order > 4 else chosen
         wanted = chosen == "box" or (chosen is None and layout.shape.repays_a_box)
         self.box = grids.box(layout.free) if wanted else None
         if chosen == "box" and self.box is None:
@@ -100,7 +106,7 @@ class Space:
                 "most 1,500 along each axis, with no hole, no weight, and whole faces fixed or "
                 "none. Leave the option out."
             )
-        self.direct = self._choose_direct()
+        self.direct = self._choose_direct(chosen)
         #: Solvers that are kept for reuse, by what they solve.
         self.solver_cache: dict[Any, Any] = {}
         self._large = total(self.comm, len(layout.mass)) > _LARGE
@@ -109,17 +115,16 @@ class Space:
         self._lumped = not self.comm.allreduce(consistent)
         self.mass_directions = self._mass_directions()
 
-    def _choose_direct(self) -> bool:
+    def _choose_direct(self, chosen: str | None) -> bool:
         package = self.options.get("pc_factor_mat_solver_type")
         if package not in (None, "mumps"):
             raise InputError(
                 f"The index is proven by MUMPS's inertia, so pc_factor_mat_solver_type cannot be "
                 f"'{package}'. Leave the option out."
             )
-        chosen = self.options.get("pc_type")
         if chosen is not None:
             return chosen in ("cholesky", "lu")
-        shape, hard = self.layout.shape, self.layout.fourth_order and self.box is None
+        shape, hard = self.layout.shape, self.layout.order > 2 and self.box is None
         needed = shape.gigabytes(shape.depth * shape.nodes)
         fits = needed <= memory_limit(self.comm, self.options, needed)
         return fits and shape.is_affordable(hard_to_iterate=hard)
@@ -193,7 +198,7 @@ class Space:
     @cached_property
     def _mass_solver(self) -> Solver:
         """The solver for M: CG, unless every Hessian product needs it and factorising is cheap."""
-        factorizing = self.direct and self.layout.fourth_order
+        factorizing = self.direct and self.layout.order > 2
         if isinstance(self.mass, Matrix):
             mat = self.mass.mat
         elif factorizing or self.options.get("mass_pc_type"):

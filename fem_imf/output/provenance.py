@@ -23,10 +23,11 @@ def differences(problem: Problem, states: Sequence[State], *, varying: bool) -> 
     """
     system, settings, found = problem.system, states[0].settings, []
     own = system.dofs.dynamics.settings
+    mobility = "variable" if system.varying_metric else own["mobility"]
     for name, was, now in [
         ("the metric", settings.get("metric"), own["metric"]),
         ("the mean", own["mean"] and settings.get("mean"), own["mean"]),
-        ("the mobility", settings.get("mobility", 1.0), own["mobility"]),
+        ("the mobility", settings.get("mobility", 1.0), mobility),
         ("lumped", settings.get("lumped"), bool(problem.lumped)),
     ]:
         if was is not None and was != now:

@@ -24,8 +24,8 @@ def linear_range(
 
     Args:
         remainder: The nonlinear part of the response to a perturbation t, over the linear part.
-        start: The first t to try. It is the answer at a kink.
-        size: The size of the field that is perturbed.
+        start: The first t to try.
+        size: The size of the field, or of its next step. It is the answer at a kink.
         expand: Whether to go on to a far larger t, if the remainder is lost in round-off.
     """
     t, expansions, below, above = max(start, Bracketing.min_size), 0, (0.0, 0.0), (np.inf, np.inf)
@@ -49,7 +49,7 @@ def linear_range(
             break
         t = _next_size(below, above, Bracketing.growth**expansions)
         if t < 1e-12 * size:  # a kink: the response is linear on no scale
-            return start
+            return size
     return below[0] if above[0] < np.inf else 0.0
 
 

@@ -124,7 +124,8 @@ class Point:
     @cached_property
     def metric(self) -> Metric:
         """The metric of the problem's dynamics here."""
-        return self.system.metric.at(self.x)
+        varying = self.system.varying_metric
+        return varying.at(self.x, self._solved) if varying else self.system.metric
 
     @cached_property
     def full_gradient(self) -> Array:

@@ -46,13 +46,11 @@ class Linearization(NamedTuple):
 
 def estimate_scale(point: Linearization) -> Scale:
     """The scale of the fields at a point."""
-    system, gradient, hessian = point.system, point.gradient, point.hessian
+    system, hessian = point.system, point.hessian
     space, fields, metric = system.space, system.space.fields, Metric.balanced(hessian)
     sizes = point.sizes
     stiffnesses, flat = _stiffnesses(system, hessian, metric.weights, point.jumps)
     response = _Response(point, stiffnesses)
-    # The mean Newton step of each field, with a diagonal Hessian.
-    displacements = fields.sums(abs(gradient) / response.local_stiffness) / space.volume
     unit = space.layout.is_tied
     amplitudes = _Probing.unit_amplitude * unit
     for field in np.argsort(-stiffnesses * sizes**2, kind="stable"):
@@ -64,9 +62,12 @@ def estimate_scale(point: Linearization) -> Scale:
         if found and (start := response.beyond_round_off(field, found)):
             found = response.amplitude(field, start, smoothest=not flat[field])
         amplitudes[field] = found
+    # So far out, its own round-off is what seems nonlinear, as in a solve for eliminated fields.
+    others = np.maximum(_equal_energy_sizes(amplitudes, stiffnesses), sizes)
+    amplitudes[_Probing.round_off_energy * amplitudes > others] = 0.0
     # A field that enters quadratically has no amplitude. Match its energy to the others'.
     if (linear := amplitudes == 0).any():
-        amplitudes[linear] = np.maximum(sizes, displacements)[linear]
+        amplitudes[linear] = response.reach[linear]
         for k in np.flatnonzero(linear & (amplitudes > 0)).tolist():
             amplitudes[k] = max(amplitudes[k], response.hidden_size(k, amplitudes[k]))
         energies = stiffnesses * amplitudes**2
@@ -148,9 +149,12 @@ class _Response:
         self._gradient_at, self._gradient = point.lagrangian_gradient, point.lagrangian_gradient()
         self._stiffnesses, space, hessian = stiffnesses, point.system.space, point.hessian
         self._masses = space.row_sizes[0]
-        self.local_stiffness = np.maximum(
+        self._local_stiffness = np.maximum(
             abs(hessian.reaction) / self._masses, space.fields.spread(stiffnesses)
         )
+        steps = space.fields.sums(abs(point.gradient) / self._local_stiffness) / space.volume
+        #: Each field's size, or its mean Newton step with a diagonal Hessian if that is more.
+        self.reach = np.maximum(point.sizes, steps)
 
     def _remainder(self, field: int, probe: Array, response: Array, t: float) -> float:
         """The nonlinear part of the response to t · probe, over the linear one."""
@@ -161,7 +165,7 @@ class _Response:
             remainder = abs(self._gradient_at(t * probe) - self._gradient - t * response)
             remainder = np.maximum(remainder - 100 * EPSILON * (noise + abs(t * response)), 0.0)
             linear = np.maximum(
-                self._masses * self.local_stiffness * spread(matched), abs(response)
+                self._masses * self._local_stiffness * spread(matched), abs(response)
             )
             shifts = remainder / (linear * t)
             squares = dot(system.comm, np.array([shifts, probe]) ** 2, self._masses)
@@ -216,4 +220,4 @@ class _Response:
             return 0.0
         response = self._hessian.unprojected(probe)
         remainder = partial(self._remainder, field, probe, response)
-        return linear_range(remainder, start, self._sizes[field], expand=expand)
+        return linear_range(remainder, start, self.reach[field], expand=expand)

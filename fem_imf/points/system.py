@@ -13,7 +13,7 @@ from fem_imf.discretization.functional import Functional
 from fem_imf.discretization.masses import Masses
 from fem_imf.discretization.probes import Probes
 from fem_imf.errors import InputError
-from fem_imf.linalg.metric import Metric
+from fem_imf.linalg.metric import Metric, MetricField
 from fem_imf.linalg.space import Space
 from fem_imf.parallel import Array, Comm
 
@@ -32,8 +32,9 @@ class System:
         energy: F.
         eliminated: The eliminated fields, which have no dynamics.
         manifold: The constraints.
-        metric: The metric of the dynamics. `Point.metric` evaluates it at a point.
+        metric: The metric of the dynamics, with one for any mobility that varies.
         probes: Test vectors.
+        varying_metric: The metric with that mobility, if there is one; see `Point.metric`.
         prepared: Whether the present task has called `prepare`.
     """
 
@@ -45,6 +46,7 @@ class System:
     manifold: Manifold
     metric: Metric
     probes: Probes
+    varying_metric: MetricField | None
     prepared: bool = False
 
     @property

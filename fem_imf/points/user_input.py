@@ -46,14 +46,17 @@ def from_local(
         raise InputError(f"{name} cannot be used. {reason}.")
     if not point.finite:
         raise InputError(
-            f"The energy or its gradient is NaN or infinite at {name.lower()}. Start from a field "
-            "in the range where the energy is defined"
+            f"The energy or its gradient is NaN or infinite at {name.lower()}."
+            f"{system.energy.undefined_at(x, start)} Start from a field in the range where the "
+            "energy is defined"
             + (", or raise the Dirichlet values in stages with follow()." if fixed else ".")
         )
     try:
         point.require_regular(InputError)
     except UndefinedHessian as error:
-        raise InputError(f"{name} cannot be used. {error}") from None
+        where = system.energy.undefined_at(point.x, point.warm_start)
+        raise InputError(f"{name} cannot be used. {error}{where}") from None
+    point.metric.require_valid(name.lower())
     if system.dofs.dynamics.listed:
         _require_bounded(point)
     return point

@@ -23,6 +23,7 @@ from fem_imf.discretization.grids import Grids
 from fem_imf.discretization.layout import layout_of
 from fem_imf.discretization.masses import Masses
 from fem_imf.discretization.metric import ConservedMetric
+from fem_imf.discretization.mobility import Onsager, is_variable, mapped
 from fem_imf.discretization.poisson import NeumannProblem
 from fem_imf.discretization.probes import Probes
 from fem_imf.discretization.terms.base import Term
@@ -38,7 +39,8 @@ def discretize(V: Any, definition: Definition) -> System:
     """Check a definition, and compile its forms. Collective."""
     PETSc.garbage_cleanup(comm_of(V.mesh))
     components = Components(V)
-    dynamics = Dynamics.checked(components, definition.metric, definition.mean, definition.mobility)
+    constant = mapped(definition.mobility, lambda _: 1.0)
+    dynamics = Dynamics.checked(components, definition.metric, definition.mean, constant)
     constraints, phi = checked_constraints(definition.constraints), Unknown(V, components)
     named = [(definition.energy, "The energy")]
     named += [(f, f"The {type(c).__name__}") for c in constraints for f in c.functionals()]
@@ -50,11 +52,11 @@ def discretize(V: Any, definition: Definition) -> System:
     by_piece = np.any(
         [negative_norm, *(on for kind, on in terms.items() if kind.uses_neumann)], axis=0
     )
-    others = sum(not kind.uses_neumann for kind in terms)
+    others = sum(max(kind.order - 1, 1) for kind in terms if not kind.uses_neumann)
     layout = layout_of(
         assembler,
         _tied(constraints, dofs),
-        fourth_order=any(kind.order == 2 for kind in terms),
+        order=max([2, *(2 * kind.order for kind in terms)]),
         auxiliary=others * len(dynamics.moving) + int(by_piece.sum()),
     )
     masses = Masses(assembler, by_piece)
@@ -76,7 +78,9 @@ def discretize(V: Any, definition: Definition) -> System:
         for c in constraints
     ]
     eliminated, manifold = EliminatedFields(energy, probes), Manifold(space, equations)
-    system = System(dofs, space, masses, energy, eliminated, manifold, metric, probes)
+    mobility = mapped(definition.mobility, definition.frozen)
+    varying = Onsager(energy, metric, mobility) if is_variable(mobility) else None
+    system = System(dofs, space, masses, energy, eliminated, manifold, metric, probes, varying)
     system.refresh()
     return system
 

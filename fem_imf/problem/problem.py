@@ -37,14 +37,15 @@ class Problem:
 
     Args:
         V: A DOLFINx space of continuous Lagrange elements: scalar, vector, tensor or mixed.
-        energy: Maps a field to a UFL functional. It may hold `div(grad(phi))` and
-            `inverse_laplacian(phi)`.
+        energy: Maps a field to a UFL functional. It may hold `div(grad(phi))`,
+            `inverse_laplacian(phi)` and `tabulated` functions.
         metric: "L2" (Allen–Cahn dynamics) or "H-1" (Cahn–Hilliard dynamics, mass conserved). A
             field without dynamics is "instant" if it stays at its minimum, and "multiplier" if it
             stays at its maximum or enforces a constraint.
         mean: The average of the field, or None. Under H⁻¹ it defaults to the guess's; otherwise it
             adds the constraint.
-        mobility: The factor on the field's velocity.
+        mobility: The factor on the field's velocity, or under H⁻¹ on its flux. It is a number, a
+            UFL expression, or a function that maps the whole field to one.
         weight: The volume element of a radial or axisymmetric problem, in UFL. The energy has it
             too; this gives it to the metric, the mean and the Laplacian.
         constraints: `Integral`s and `UnitLength`s.

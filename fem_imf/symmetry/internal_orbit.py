@@ -159,10 +159,10 @@ def _echelon_form(shifts: Array) -> Array:
 def _require_isometries(point: Point, generators: Sequence[Array]) -> None:
     """Refuse generators that are not isometries: the rate would vary along their orbit."""
     system, moving = point.system, point.system.dofs.dynamics.moving
-    squares = system.space.layout.fields.sums(system.assembler.weights) * point.metric.weights
+    squares = system.space.layout.fields.sums(system.assembler.weights) * system.metric.weights
     for generator in generators:
         weighted = squares[:, None] * generator[np.ix_(moving, moving)]
-        differ = np.not_equal.outer(*[point.metric.symbol.s > 0] * 2)
+        differ = np.not_equal.outer(*[system.metric.symbol.s > 0] * 2)
         defect = abs(weighted * differ).max() + abs(weighted + weighted.T).max()
         if defect > _Stabilizer.zero * abs(weighted).max():
             raise UnknownOrbit(

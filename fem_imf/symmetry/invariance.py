@@ -255,7 +255,9 @@ class _Data:
         mesh.topology.create_connectivity(dim, self._geometry.tdim)
         owned = np.arange(mesh.topology.index_map(dim).size_local)
         rest = np.setdiff1d(np.intersect1d(owned, walls.entities) if exterior else owned, covered)
-        for part in (covered,) if kind == "interior_facet" else (covered, rest.astype(np.int32)):
+        for part in (
+            (covered,) if kind in ("interior_facet", "vertex") else (covered, rest.astype(np.int32))
+        ):
             marked = self._highest(first, fem.locate_dofs_topological(first.space, dim, part))
             yield _gradients(first, walls.nodes if exterior else self._geometry.cells, marked)
 

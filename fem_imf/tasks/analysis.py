@@ -18,12 +18,19 @@ from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import UNCHECKED, Cycle, State
 from fem_imf.tasks.stopping import TOLERANCE
 from fem_imf.verify.examine import examine, reported_pairs
+from fem_imf.verify.kinks import is_directional_limit
 from fem_imf.verify.verdict import Verdict
 
 try:
     VERSION = version("fem-imf")
 except PackageNotFoundError:  # run from a checkout that is not installed
     VERSION = "unknown"
+
+
+_FLAT = (
+    "The energy is 0/0 where this field is flat, and its limit was taken. The Hessian there is "
+    "that of one direction of the normal."
+)
 
 
 def analyze(problem: Problem, phi: Any, *, modes: int = 6) -> State:
@@ -56,6 +63,7 @@ class Recorder:
             "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
             "ranks": system.comm.size,
             **system.dofs.dynamics.settings,
+            **({"mobility": "variable"} if system.varying_metric else {}),
             "lumped": bool(problem.lumped),
             "periodic": [matrix.tolist() for matrix in system.dofs.periodic.maps],
             "solver": "direct" if system.space.direct else "iterative",
@@ -104,6 +112,8 @@ class Recorder:
             tolerance = TOLERANCE * point.metric.dual_norm(scale.metric(forces))
             tolerance = max(tolerance, point.residual * converged)
             settings = settings | {"correction": verdict.error, "left_out": verdict.left_out}
+            if is_directional_limit(point):
+                settings["notes"] = (_FLAT,)
         return State(
             phi=point.function(),
             energy=point.energy,

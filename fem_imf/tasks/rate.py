@@ -21,6 +21,7 @@ from fem_imf.linalg.tangent import Tangent
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.tasks.given import given_state, require_same_mass
 from fem_imf.tasks.search import CriticalPoint
+from fem_imf.verify.kinks import is_directional_limit
 from fem_imf.verify.orbit_volume import orbit_volume
 from fem_imf.verify.symmetry_modes import spans
 
@@ -82,6 +83,12 @@ def _require_harmonic(problem: Problem, found: CriticalPoint, name: str) -> None
         raise InputError(
             f"The {name} has an unresolved eigenvalue, and the prefactor depends on its size. The "
             "formula does not hold for so flat a barrier; widen the interface."
+        )
+    if is_directional_limit(found.point):
+        raise InputError(
+            f"The {name} is flat in places, where an energy that depends on the normal has no one "
+            "Hessian, so the prefactor is not defined. Regularise the normal, as in "
+            "grad(phi) / sqrt(inner(grad(phi), grad(phi)) + eps**2)."
         )
     found.verdict.warn()
     if len(problem.symmetries.generators(found.point, found.point.scale)) > found.state.zero_modes:

@@ -275,8 +275,13 @@ class _Examination:
             counted = modes.pairs[:count][~left_out[:count]]
             if kinks.gradient_jumps(point) or kinks.curvature_flips(point, counted):
                 doubts.append(_KINK)
+        for functional in system.functionals if error <= allowed else ():
+            texts = functional.reservations(point.x, point.warm_start)
+            doubts += [Doubt("the energy is extrapolated", text) for text in texts]
         reasons = np.where(modes.symmetric, modes.reasons, "unresolved")[left_out]
         count = max(count, int(np.flatnonzero(left_out).max(initial=-1)) + 1)
+        if error <= allowed:
+            point.metric.require_valid(f"the stationary state of energy {point.energy:.8g}")
         return Verdict(
             metric=self._metric,
             pairs=modes.pairs[:count],

@@ -7,6 +7,7 @@ not determine the index. The tests are our own heuristics, built on finite diffe
 import numpy as np
 from ufl.classes import Abs, Condition, MaxValue, MinValue, Power, RealValue, Sqrt
 
+from fem_imf.discretization.forms.flat_limit import DirectionalOffset
 from fem_imf.discretization.forms.unknown import contains_field, nodes
 from fem_imf.linalg.eigen.pairs import Pairs
 from fem_imf.parallel import Array, dot, peak
@@ -31,6 +32,14 @@ def may_have_kinks(system: System) -> bool:
 
     terms = (node for functional in system.functionals for node in nodes(functional.form))
     return any(is_nonsmooth(node) and contains_field(node, system.energy.phi) for node in terms)
+
+
+def is_directional_limit(point: Point) -> bool:
+    """Whether the Hessian is a limit along one direction, as the field is flat in places."""
+    system = point.system
+    if not any(isinstance(c, DirectionalOffset) for c in system.energy.form.constants()):
+        return False
+    return bool(peak(system.comm, point.jumps < _Differences.step * point.scale.units))
 
 
 def gradient_jumps(point: Point) -> bool:

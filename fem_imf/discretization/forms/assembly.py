@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from fem_imf.discretization.components import local_nodes
 from fem_imf.discretization.dofs import Dofs
+from fem_imf.discretization.forms.local_matrix import LocalMatrix
 from fem_imf.discretization.forms.quadrature import with_rule
 from fem_imf.discretization.forms.rewriting import compile_form
 from fem_imf.discretization.forms.stencil import generic_forms
@@ -62,20 +63,12 @@ class Assembler:
         widest = mass
         if interior_facets:
             widest = compile_form(V.mesh, ufl.inner(u, v) * ufl.dx + jumps, None)
-        self._matrix = matrix = fem.create_matrix(widest)
-        rows = np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
+        self._matrix = LocalMatrix(widest, block, self.size)
         self._stiffness_form = self.compile(weight * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
-        within = np.indices((block, block), np.int32).reshape(2, 1, -1)
-        rows = (block * rows[:, None] + within[0]).ravel()
-        columns = (block * matrix.indices[:, None] + within[1]).ravel()
-        # Columns beyond the local ones receive other ranks' sums, which are never formed here.
-        self._kept: Array = columns < self.size
-        if block > 1:
-            self._kept = np.flatnonzero(self._kept)
-            self._kept = self._kept[np.argsort(rows[self._kept], kind="stable")]
         self.nodal, self.revision = False, 0
-        pattern = Pattern(rows[self._kept], columns[self._kept])
-        self._set_pattern(pattern, self.values(mass), self.values(self._stiffness_form))
+        self._set_pattern(
+            self._matrix.pattern, self.values(mass), self.values(self._stiffness_form)
+        )
 
     def _set_pattern(self, pattern: Pattern, mass: Array, stiffness: Array) -> None:
         self.pattern, moving = pattern, self.dofs.moving
@@ -105,23 +98,20 @@ class Assembler:
             sizes, tops = abs(values), np.zeros(count**2)
             np.maximum.at(tops, blocks, sizes * apart)
             needed = needed | (sizes > _ROUND_OFF * tops[blocks])
-        kept = np.flatnonzero(self._kept) if self._kept.dtype == bool else self._kept
-        self._kept = kept[needed]
-        pattern = Pattern(pattern.rows[needed], pattern.columns[needed])
-        self._set_pattern(pattern, mass[needed] * ~apart[needed], stiffness[needed])
+        self._matrix.keep(needed)
+        self._set_pattern(self._matrix.pattern, mass[needed] * ~apart[needed], stiffness[needed])
         self.nodal, self.at_nodes = True, np.flatnonzero(~apart[needed])
 
     def _generic_values(self, form: Any) -> Array:
-        form, rng, self._matrix.data[:] = self.compile(form), np.random.default_rng(0), 0.0
+        form, rng = self.compile(form), np.random.default_rng(0)
         packed = fem.pack_coefficients(form)
         coefficients = {key: rng.uniform(1, 2, a.shape) for key, a in packed.items()}
-        fem.assemble_matrix(self._matrix, form, coeffs=coefficients)
-        return self._matrix.data[self._kept]
+        return self._matrix.values(form, coefficients)
 
     def all_values(self, form: Any) -> Array:
         """The `values` of a form that must lose nothing on a pattern that was sparsified."""
         values = self.values(form)
-        lost = self.nodal and abs(self._matrix.data).sum() > (1 + 1e-9) * abs(values).sum()
+        lost = self.nodal and self._matrix.magnitude() > (1 + 1e-9) * abs(values).sum()
         refuse_if(self.comm, lost, TOO_WIDE)
         return values
 
@@ -166,7 +156,4 @@ class Assembler:
 
     def values(self, form: Any) -> Array:
         """This rank's share of a bilinear form, on the pattern."""
-        self._matrix.data[:] = 0.0
-        if form is not None:
-            fem.assemble_matrix(self._matrix, form)
-        return self._matrix.data[self._kept]
+        return self._matrix.values(form)

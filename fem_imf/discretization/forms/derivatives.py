@@ -15,7 +15,8 @@ from ufl.classes import Grad
 
 from fem_imf.discretization.forms.assembly import TOO_WIDE, Assembler
 from fem_imf.discretization.forms.quadrature import has_default_rule
-from fem_imf.discretization.forms.unknown import Unknown, contains_field, nodes
+from fem_imf.discretization.forms.unknown import Dependent, Unknown, contains_field, nodes
+from fem_imf.discretization.tabulated import with_lookups
 from fem_imf.errors import InputError
 from fem_imf.linalg.layout import Layout
 from fem_imf.parallel import Array, peak, refuse_if
@@ -41,10 +42,13 @@ class Derivatives:
 
     Attributes:
         auxiliaries: The auxiliary fields that the form contains, by their kind of term.
+        dependents: The other coefficients that follow the field, in the order to update them.
     """
 
     def __init__(self, assembler: Assembler, phi: Unknown, form: Any) -> None:
+        form = with_lookups(form, assembler)
         self._assembler, self.phi, self.form = assembler, phi, form
+        self.dependents = [c for c in form.coefficients() if isinstance(c, Dependent)]
         held = {id(coefficient) for coefficient in form.coefficients()}
         self.auxiliaries = {kind: u for kind, u in phi.auxiliaries.items() if id(u) in held}
         self._held, self._gradient_terms = held, (np.empty(0), np.empty(0))

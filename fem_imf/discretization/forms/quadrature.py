@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
@@ -9,6 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from fem_imf.discretization.components import Components
 from fem_imf.discretization.forms.unknown import Unknown
 from fem_imf.errors import InputError
+from fem_imf.parallel import Array
 
 _MAX_WEIGHT_DEGREE = 4  # the most that the weight may add to the quadrature degree
 
@@ -49,12 +51,28 @@ def has_default_rule(form: Any) -> bool:
     return not any(own) and not form.integrals_by_type("interior_facet")
 
 
+def points_and_weights(integral: Any, rule: dict[str, Any]) -> tuple[Array, Array]:
+    """The quadrature of an integral over cells, on the reference cell."""
+    (ruled,) = with_rule(ufl.Form([integral]), rule).integrals()
+    own, cell = rule | ruled.metadata(), integral.ufl_domain().ufl_coordinate_element().cell_type
+    match ruled.metadata().get("quadrature_rule", "default"):
+        case "custom":
+            return own["quadrature_points"], own["quadrature_weights"]
+        case "vertex":
+            points = basix.geometry(cell)
+            return points, np.full(len(points), basix.cell.volume(cell) / len(points))
+        case name:
+            kind = basix.quadrature.string_to_type(name)
+            return basix.make_quadrature(cell, own["quadrature_degree"], kind)
+
+
 def with_rule(form: Any, rule: dict[str, Any]) -> Any:
     """Give the rule to the integrals for which the user chose none."""
 
     def ruled(integral: Any) -> Any:
         on_facets = integral.integral_type() != "cell"
         point = on_facets and integral.ufl_domain().topological_dimension == 1
+        point |= integral.integral_type() == "vertex"
         if point or any(key.startswith("quadrature") for key in integral.metadata()):
             return integral
         return integral.reconstruct(metadata=integral.metadata() | rule)

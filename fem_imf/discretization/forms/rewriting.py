@@ -11,6 +11,7 @@ from ufl.classes import Coefficient, GeometricQuantity
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fem_imf.discretization.forms.balancing import require_shallow
 from fem_imf.discretization.forms.compiler import compiled_form
 from fem_imf.discretization.forms.subdomains import on_subdomains
 from fem_imf.discretization.forms.unknown import Energy, Unknown, contains_field, nodes
@@ -60,6 +61,7 @@ def checked_form(
     for rewrite in rewrites:
         form = rewrite(form, phi)
     _check_derivatives(form, phi, name)
+    require_shallow(form, name)
     if any(integral.integral_type() == "interior_facet" for integral in form.integrals()):
         topology = mesh.topology
         topology.create_connectivity(topology.dim - 1, topology.dim)

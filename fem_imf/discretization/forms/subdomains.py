@@ -10,7 +10,7 @@ from dolfinx import mesh as dmesh
 from fem_imf.errors import InputError, warn
 from fem_imf.parallel import Array, comm_of, refuse_if
 
-_CODIMENSION = {"cell": 0, "exterior_facet": 1, "interior_facet": 1}
+_FACETS = "exterior_facet", "interior_facet"
 
 
 def _data(form: Any, kind: str) -> Any:
@@ -23,7 +23,7 @@ def _data(form: Any, kind: str) -> Any:
 
 
 def entities(mesh: Any, form: Any, integral: Any) -> tuple[int, Array]:
-    """The dimension and the local indices of the cells or facets that a tagged integral covers."""
+    """The dimension and the local indices of the entities that a tagged integral covers."""
     kind, tag = integral.integral_type(), integral.subdomain_id()
     topology, data = mesh.topology, _data(form, kind)
     if data is None:
@@ -31,7 +31,7 @@ def entities(mesh: Any, form: Any, integral: Any) -> tuple[int, Array]:
             f"A {kind} integral is over the subdomain {tag}, but its measure has no "
             "subdomain_data. Use ufl.Measure(..., subdomain_data=tags)."
         )
-    dim = topology.dim - _CODIMENSION[kind]
+    dim = 0 if kind == "vertex" else topology.dim - (kind in _FACETS)
     if hasattr(data, "indices"):
         if data.dim != dim:
             raise InputError(f"A {kind} integral has tags of dimension {data.dim}. Use {dim}.")
@@ -111,13 +111,17 @@ def on_subdomains(mesh: Any, form: Any, walls: Array | None) -> Any:
     sides: list[tuple[int, Array]] = []
     for integral in form.integrals():
         kind, tag = integral.integral_type(), integral.subdomain_id()
-        if kind not in _CODIMENSION:
-            raise InputError(f"{kind} integrals are not supported. Use dx, ds or dS.")
+        if kind not in ("cell", "vertex", *_FACETS):
+            raise InputError(f"{kind} integrals are not supported. Use dx, ds, dS or dP.")
         covered = None if tag == "everywhere" else entities(mesh, form, integral)[1]
         if covered is not None and not comm_of(mesh).allreduce(len(covered)):
             raise InputError(f"No {kind} has the tag {tag}. Check the tags of its measure.")
-        if covered is not None and kind != "cell" and hasattr(_data(form, kind), "indices"):
+        if covered is not None and kind in _FACETS and hasattr(_data(form, kind), "indices"):
             _check_facets(mesh, integral, covered, walls)
+        if kind == "vertex" and covered is None:
+            raise InputError(
+                "dP would sum over every vertex of the mesh. Restrict it to tagged ones."
+            )
         if walls is not None and kind == "interior_facet" and covered is None:
             raise InputError("dS would leave out the periodic sides. Restrict it to tagged facets.")
         if walls is not None and kind == "exterior_facet":

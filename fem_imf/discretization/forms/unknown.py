@@ -18,6 +18,18 @@ from fem_imf.parallel import Array
 type Energy = Callable[[Any], Any]
 
 
+class Dependent(fem.Function):
+    """A coefficient that is computed from the field before assembly, and not differentiated."""
+
+    def update(self) -> None:
+        """Compute the values, from the field and from any such coefficient made earlier."""
+        raise NotImplementedError
+
+    def reservation(self) -> str:
+        """A warning about a result at the present field, if there is one. Collective."""
+        return ""
+
+
 class Unknown(fem.Function):
     """The coefficient φ of all a problem's forms.
 
@@ -55,8 +67,10 @@ class Unknown(fem.Function):
         return fem.Function(self.function_space, x=self.x)
 
     def is_own(self, term: Any) -> bool:
-        """Whether a UFL terminal is this field or one of its auxiliary fields."""
-        return any(term is field for field in (self, *self.auxiliaries.values()))
+        """Whether a UFL terminal is this field, or a coefficient that is computed from it."""
+        return isinstance(term, Dependent) or any(
+            term is field for field in (self, *self.auxiliaries.values())
+        )
 
     def sub(self, i: int) -> Any:
         """A subspace or a component, in UFL. DOLFINx's would be a coefficient of its own."""

@@ -74,6 +74,10 @@ class Term(ABC):
     def hessian(self, derivatives: Derivatives) -> SchurComplement:
         """Tᵀ f_uφ + f_φu T + Tᵀ f_uu T, with its blocks of the mixed system and its symbol."""
 
+    def may_multiply(self, other: "Term") -> bool:
+        """Whether `hessian` has this field's products with that of a term of lower order."""
+        return False
+
     def caveat(self, derivatives: Derivatives, local: Array) -> str:
         """A warning, if at this field the energy converges at less than its full order."""
         return ""

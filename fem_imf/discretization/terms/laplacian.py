@@ -3,7 +3,6 @@
 u replaces `div(grad(phi))` in an energy, which Lagrange elements would give without its jumps.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,21 +12,16 @@ import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import (
-    Div,
     Division,
-    Grad,
     MathFunction,
-    NablaDiv,
-    NablaGrad,
     Power,
     SpatialCoordinate,
     Sum,
-    Variable,
 )
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fem_imf.discretization.forms.derivatives import Derivatives
-from fem_imf.discretization.forms.unknown import Unknown, auxiliary_of, contains_field, nodes
+from fem_imf.discretization.forms.unknown import Unknown, contains_field, nodes
 from fem_imf.discretization.interpolation import at_nodes
 from fem_imf.discretization.terms.base import Term
 from fem_imf.errors import warn
@@ -50,11 +44,6 @@ class Laplacian(Term):
 
     notation, order = "A Laplacian", 2
 
-    @classmethod
-    def rewrite(cls, form: Any, phi: Unknown) -> Any:
-        """A form with u in place of each div(grad(φ))."""
-        return ufl.replace(form, dict(_laplacians(form)))
-
     def apply(self, local: Array) -> Array:
         layout = self.space.layout
         source = layout.free.restrict(layout.pattern.multiply(layout.stiffness, local))
@@ -65,7 +54,7 @@ class Laplacian(Term):
         moment = space.solve_mass(space.layout.free.restrict(shares))
         return -self.dofs.distribute(space.stiffness(moment))
 
-    def hessian(self, derivatives: Derivatives) -> "BendingOperator":
+    def hessian(self, derivatives: Derivatives) -> SchurComplement:
         layout = self.space.layout
 
         def coefficient(column: Any) -> Coefficient:
@@ -248,22 +237,3 @@ def _is_linear_in(term: Any, phi: Unknown) -> bool:
         and not isinstance(term, Power | MathFunction)
         and _is_linear_in(inner[0], phi)
     )
-
-
-def _laplacians(form: Any) -> Iterator[tuple[Any, Any]]:
-    for node in nodes(form):
-        if isinstance(node, Div | NablaDiv):
-            inner = _unlabelled(node.ufl_operands[0])
-            if not isinstance(inner, Grad | NablaGrad):
-                continue
-            field = _unlabelled(inner.ufl_operands[0])
-            matched = isinstance(node, Div) == isinstance(inner, Grad) or not field.ufl_shape
-            if matched and (laplacian := auxiliary_of(field, Laplacian)) is not None:
-                yield node, laplacian
-
-
-def _unlabelled(expression: Any) -> Any:
-    """What a `ufl.variable` stands for."""
-    while isinstance(expression, Variable):
-        expression = expression.expression()
-    return expression

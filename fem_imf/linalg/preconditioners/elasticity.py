@@ -25,7 +25,7 @@ class _Elasticity:
 def rotation_cost(operator: Operator) -> float:
     """The gradient energy of a rotation relative to a stretch; infinite unless it is small."""
     space, layout = operator.space, operator.space.layout
-    if space.displacement is None or layout.fourth_order or operator.symbol_of_terms.s.any():
+    if space.displacement is None or layout.order > 2 or operator.symbol_of_terms.s.any():
         return np.inf
     response = layout.row_sums(operator.sparse)
 

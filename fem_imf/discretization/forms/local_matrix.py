@@ -1,0 +1,73 @@
+"""The matrix that a rank's own cells assemble into, read as one flat array of values."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from fem_imf.linalg.sparse import Pattern
+from fem_imf.parallel import Array
+
+_MAX_BLOCK = 9  # the most components for which DOLFINx assembles into its own kind of matrix
+
+
+class LocalMatrix:
+    """The storage for forms that couple no more than the `widest`, on `size` coefficients.
+
+    Attributes:
+        pattern: The local row and column of each value.
+    """
+
+    def __init__(self, widest: Any, block: int, size: int) -> None:
+        matrix = fem.create_matrix(widest)
+        rows = np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
+        within = np.indices((block, block), np.int32).reshape(2, 1, -1)
+        rows = (block * rows[:, None] + within[0]).ravel()
+        columns = (block * matrix.indices[:, None] + within[1]).ravel()
+        # Columns beyond the local ones receive other ranks' sums, which are never formed here.
+        kept = columns < size
+        if block > 1:
+            kept = np.flatnonzero(kept)
+            kept = kept[np.lexsort((columns[kept], rows[kept]))]
+        self.pattern = Pattern(rows[kept], columns[kept])
+        if block <= _MAX_BLOCK:
+            self._matrix, self._data, self._kept = matrix, matrix.data, kept
+        else:
+            self._matrix = _sequential(self.pattern.matrix(np.zeros(len(kept)), size), block)
+            self._kept = np.ones(len(kept), bool)
+
+    def values(self, form: Any, coefficients: Any = None) -> Array:
+        """The values of a compiled form, or of None for zero; with other packed coefficients."""
+        if isinstance(matrix := self._matrix, PETSc.Mat):
+            matrix.zeroEntries()
+            if form is not None:
+                petsc.assemble_matrix(matrix, form, coeffs=coefficients).assemble()
+            self._data = matrix.getValuesCSR()[2]
+        else:
+            self._data[:] = 0.0
+            if form is not None:
+                fem.assemble_matrix(matrix, form, coeffs=coefficients)
+        return self._data[self._kept]
+
+    def magnitude(self) -> float:
+        """The sum of the magnitudes of all that was last assembled, on the pattern or not."""
+        return float(abs(self._data).sum())
+
+    def keep(self, needed: Array) -> None:
+        """Reduce the pattern to some of its entries."""
+        self._kept = (np.flatnonzero(self._kept) if self._kept.dtype == bool else self._kept)[
+            needed
+        ]
+        self.pattern = Pattern(self.pattern.rows[needed], self.pattern.columns[needed])
+
+
+def _sequential(zeros: Any, block: int) -> Any:
+    """A PETSc matrix of this rank alone, with the entries of a SciPy one."""
+    csr = zeros.indptr.astype(PETSc.IntType), zeros.indices.astype(PETSc.IntType), zeros.data
+    mat = PETSc.Mat().createAIJ(zeros.shape, block, csr=csr, comm=PETSc.COMM_SELF)
+    nodes = np.arange(zeros.shape[0] // block, dtype=PETSc.IntType)
+    mat.setLGMap(PETSc.LGMap().create(nodes, block, PETSc.COMM_SELF))
+    return mat
