@@ -50,6 +50,6 @@ class Sketch:
         matrix = np.hstack(self._blocks)[among]
         if not np.isfinite(matrix).all():
             return np.empty((0, len(matrix)))
-        mix, sizes, _ = np.linalg.svd(matrix, full_matrices=False)
+        mix, sizes, _ = np.linalg.svd(np.linalg.qr(matrix.T, mode="r").T, full_matrices=False)
         bound = _CountSketch.slack * np.sqrt(self.count) + 10 * EPSILON * sizes[0]
         return self._comm.bcast(mix[:, sizes <= bound].T)

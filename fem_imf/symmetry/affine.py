@@ -8,7 +8,7 @@ determining equations are a linear system for Z, whose null space is found from 
 
 import itertools
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -113,8 +113,12 @@ class AffineMaps:
                 implicit = part if implicit is None else implicit + part
         hessian = csr_array((values, (pattern.rows, pattern.columns)), (len(local),) * 2)
         gradient = self._forces.local(local)
-        for generator, step in zip(self._candidates, self._changes(), strict=False):
-            residual = hessian @ step + self._forces.pulled_back(generator, gradient)
+        # Each candidate changes one component, and so needs only those rows of the Hessian.
+        rows = lru_cache(1)(lambda k: hessian[dofs.components.labels == k])
+        candidates = zip(self._entries[:, 0], self._candidates, self._changes(), strict=False)
+        for component, generator, step in candidates:
+            residual = step[dofs.components.labels == component] @ rows(component)
+            residual += self._forces.pulled_back(generator, gradient)
             if implicit is not None:
                 residual += dofs.distribute(implicit(dofs.free_values(step)))
             yield self._forces.stacked(residual)

@@ -6,10 +6,23 @@ import sys
 import numpy as np
 import pytest
 import ufl
-from cases import COMM, LAYER_ON_5, constants, double_well, line, rectangle, stiff, walls
+from cases import (
+    COMM,
+    LAYER_ON_5,
+    along_line,
+    constants,
+    double_well,
+    line,
+    rectangle,
+    stiff,
+    walls,
+)
 from ufl import div, ds, dx, inner
 
 import fem_imf as imf
+from fem_imf.guesses.blend import Blend
+from fem_imf.points.user_input import as_point
+from fem_imf.problem.problem import working_on
 from fem_imf.tasks import network, search
 
 DROP = 5.35757396  # the plane's nucleus at a tilt of 0.2; a corner of angle θ holds θ/2π of it
@@ -145,6 +158,15 @@ def test_a_way_through_a_third_phase_is_lower_than_the_direct_one():
 
     transition = imf.find_transition(imf.Problem(V, energy), wells[0], wells[1])
     assert len(transition.chain) == 5 and "other minimum" in str(transition)
+
+
+def test_a_path_to_one_phase_is_not_bent_into_another():
+    def energy(q):
+        return (double_well(q[0], tilt=0.2) + double_well(q[1], tilt=0.2)) * dx
+
+    with working_on(imf.Problem(line(4, shape=(2,)), energy)) as system:
+        start, end = (as_point(system, phase) for phase in ((-0.88, -0.88), (-0.88, 1.09)))
+        assert along_line(Blend(start, end.x)(0.5).function())[:, 0] == pytest.approx(-0.88)
 
 
 def test_a_soft_field_that_takes_no_part_is_not_climbed():
