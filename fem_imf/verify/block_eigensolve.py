@@ -63,6 +63,7 @@ class BlockEigensolve:
                 count=count,
                 tolerance=self.accuracy * assumed,
                 iterations=_Davidson.max_iterations,
+                guards=1,
             )
             if found is None:
                 raise ConvergenceError(FAILURE)
