@@ -4,7 +4,9 @@ from fem_imf import environment  # noqa: F401  (first: it loads FEniCSx in the r
 
 # isort: split
 from fem_imf import models
+from fem_imf.constraints.bounds import Bounds
 from fem_imf.constraints.integral import Integral
+from fem_imf.constraints.simplex import Simplex
 from fem_imf.constraints.unit_length import UnitLength
 from fem_imf.discretization.tabulated import tabulated
 from fem_imf.discretization.terms.inverse_laplacian import inverse_laplacian
@@ -35,6 +37,7 @@ from fem_imf.tasks.transition import find_transition
 __version__ = VERSION
 __all__ = [
     "Accelerated",
+    "Bounds",
     "Branch",
     "ConvergenceError",
     "ConvexSplitting",
@@ -47,6 +50,7 @@ __all__ = [
     "Refinement",
     "ResultWarning",
     "SemiImplicit",
+    "Simplex",
     "SplitEnergy",
     "Splitting",
     "State",

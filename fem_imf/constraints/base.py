@@ -61,10 +61,14 @@ class NodalConstraint(ABC):
     Attributes:
         count: The number of equations, on all ranks.
         is_explicit: Whether `project` solves them. If not, Newton's method on `residual` does.
+        constants: Any `fem.Constant`s that the equations depend on.
+        data: Local arrays that they depend on. A symmetry must leave each invariant.
     """
 
     count: int
     is_explicit = True
+    constants: Sequence[Any] = ()
+    data: Sequence[Array] = ()
 
     def refresh(self) -> None:  # noqa: B027
         """Read the Dirichlet values again. It is called before any other method."""
@@ -121,7 +125,13 @@ class NodalConstraint(ABC):
 
 
 class Constraint(ABC):
-    """An entry of `Problem(constraints=...)`. It holds no state, and may serve many problems."""
+    """An entry of `Problem(constraints=...)`. It holds no state, and may serve many problems.
+
+    Attributes:
+        shares_unit: Whether it couples its `components`, so that they have one unit.
+    """
+
+    shares_unit = True
 
     def functionals(self) -> Sequence[Energy]:
         """The constraint's UFL functionals, which share the energy's quadrature rule."""
@@ -132,7 +142,7 @@ class Constraint(ABC):
         return self
 
     def components(self, dofs: Dofs) -> Array:
-        """The components coupled at each node. They share a unit and have no other constraint."""
+        """The components that are constrained at each node. They have no other such constraint."""
         return np.empty(0, int)
 
     @abstractmethod
@@ -140,6 +150,18 @@ class Constraint(ABC):
         self, dofs: Dofs, space: Space, functionals: Sequence[Functional]
     ) -> GlobalConstraint | NodalConstraint:
         """The constraint's equations on one space, given its `functionals` there."""
+
+
+def components_of_field(dofs: Dofs, field: int | None, name: str) -> Array:
+    """The components of the field that the user names, or all that have dynamics."""
+    dynamics = dofs.dynamics
+    components = dynamics.moving if field is None else np.flatnonzero(dynamics.fields == field)
+    if not len(components) or not np.isin(components, dynamics.moving).all():
+        raise InputError(
+            f"{name}(field={field}) must name a field that has dynamics, such as "
+            f"{dynamics.name(dynamics.moving)}. An eliminated field cannot be constrained."
+        )
+    return components
 
 
 def checked_constraints(given: Any) -> list[Constraint]:

@@ -4,7 +4,7 @@ The Riemannian Hessian is the Hessian of the Lagrangian, projected onto the tang
 method takes free coefficients `x`, and `local` coefficients for the eliminated fields.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from operator import and_
@@ -12,6 +12,7 @@ from operator import and_
 import numpy as np
 
 from fem_imf.constraints.base import GlobalConstraint, Infeasible, NodalConstraint
+from fem_imf.constraints.inequality import Inequality, active_face, on_face
 from fem_imf.discretization.forms.unknown import contains_field
 from fem_imf.linalg.metric import Metric
 from fem_imf.linalg.operators import Operator
@@ -45,6 +46,7 @@ class Manifold:
     Attributes:
         integrals: The global constraints.
         nodal: The nodal constraints.
+        inequalities: Those of them that have bounds.
         flat: The tangent space of the masses alone.
     """
 
@@ -54,6 +56,7 @@ class Manifold:
         self.space, self.flat = space, Tangent.of_masses(space)
         self.integrals = [c for c in constraints if isinstance(c, GlobalConstraint)]
         self._given = self.nodal = [c for c in constraints if isinstance(c, NodalConstraint)]
+        self.inequalities = [c for c in constraints if isinstance(c, Inequality)]
         self._balance = np.ones(space.fields.count)
 
     def prepare(self, more: Sequence[NodalConstraint], balance: Array) -> None:
@@ -76,18 +79,36 @@ class Manifold:
         equations = len(self.flat.rows) + len(self.integrals) + sum(c.count for c in self.nodal)
         return self.space.layout.free.total - equations
 
+    @property
+    def half_widths(self) -> Array:
+        """For each field, half of the room between its bounds; infinite unless it has both."""
+        unbounded = np.full(self.space.fields.count, np.inf)
+        return np.min([unbounded, *(c.half_widths for c in self.inequalities)], axis=0)
+
+    def sides(self, x: Array) -> Array:
+        """-1 where a coefficient is at its lower bound, 1 where it is at its upper, and else 0."""
+        return np.sum([np.zeros(len(x)), *(c.sides(x) for c in self.inequalities)], axis=0)
+
+    def onto_bounds(self, x: Array, sides: Array) -> Array:
+        """A field with its coefficients put on the bounds that these `sides` name."""
+        for inequality in self.inequalities:
+            x = inequality.onto_bounds(x, sides * inequality.is_bounded)
+        return x
+
     def rows(self, x: Array, local: Array | None) -> Array:
         """The gradient of each mass, and then of each global constraint."""
         return np.vstack([self.flat.rows, *(c.gradient(x, local) for c in self.integrals)])
 
-    def tangent(self, x: Array, local: Array | None) -> Tangent:
-        """The tangent space at a field.
+    def tangent(self, x: Array, local: Array | None, g: Array | None = None) -> Tangent:
+        """The tangent space at a field; under bounds, the `active_face` for the gradient `g`.
 
         Raises:
             Infeasible: The constraints are not independent there.
         """
         if not self.curved:
             return self.flat
+        if self.inequalities:
+            return active_face(self.faces(x, local), self.inequalities, x, g)
         space, rows = self.space, self.rows(x, local)
         sparse = reduce(and_, (c.tangent(x, local) for c in self.nodal)) if self.nodal else None
         if not len(rows):
@@ -111,6 +132,19 @@ class Manifold:
                 "the constraints depend on each other, or on a conserved mass. Leave one out"
             )
         return Tangent(space, rows, (np.linalg.inv(gram / scaling) / scaling) @ directions, sparse)
+
+    def faces(self, x: Array, local: Array | None) -> Callable[[Array], Tangent]:
+        """The map from the coefficients that are held to the tangent space at a field."""
+        rows = self.rows(x, local)
+        if peak(self.space.comm, rows) == np.inf:
+            raise Infeasible("the derivative of an Integral is NaN there")
+        others = [c.tangent(x, local) for c in self.nodal if not isinstance(c, Inequality)]
+
+        def face(held: Array) -> Tangent:
+            parts = [*others, *(c.face(held & c.is_bounded) for c in self.inequalities)]
+            return on_face(self.space, rows, reduce(and_, parts), self._balance)
+
+        return face
 
     @cached_property
     def _riesz_map(self) -> LinearMap:

@@ -76,18 +76,26 @@ class _Retraction(DampedNewton[Array, Array]):
         manifold, self._fresh = self._manifold, self._tangent is None
         if (tangent := self._tangent) is None:
             tangent = self._tangent = manifold.tangent(iterate, self._local)
-            dense = total(self._comm, abs(tangent.rows) @ abs(iterate))
+            room = manifold.space.fields.spread(np.nan_to_num(manifold.half_widths, posinf=0))
+            dense = total(self._comm, abs(tangent.rows) @ np.maximum(abs(iterate), room))
             dense[len(manifold.flat.rows) :] += [abs(c.target) for c in manifold.integrals]
             nodal = (c.residual_sizes(iterate, tangent.sparse) for c in manifold.nodal)
             self._sizes = np.concatenate([dense, *nodal])
         self._error = self._norm(self._residual)
         if self._error <= _Newton.tolerance:
             return iterate
-        dense, *sparse = self._residual
-        pairs = zip(manifold.nodal, sparse, strict=True)
-        step = np.zeros(len(iterate)) + sum(c.correction(r, tangent.sparse) for c, r in pairs)
-        self._step = step - (dense + dot(self._comm, tangent.rows, step)) @ tangent.directions
+        self._step = self._correction(tangent)
+        left = self._residual[0] + dot(self._comm, tangent.rows, self._step)
+        if tangent.held is not None and self._norm([left, *self._residual[1:]]) > self._error / 2:
+            whole = manifold.faces(iterate, self._local)(np.zeros_like(tangent.held))
+            self._step = self._correction(whole)  # some coefficients have to leave their bounds
         return None
+
+    def _correction(self, tangent: Tangent) -> Array:
+        dense, *sparse = self._residual
+        pairs = zip(self._manifold.nodal, sparse, strict=True)
+        step = np.zeros(tangent.space.size) + sum(c.correction(r, tangent.sparse) for c, r in pairs)
+        return step - (dense + dot(self._comm, tangent.rows, step)) @ tangent.directions
 
     def trial(self, iterate: Array, damping: float) -> Array | None:
         """A step by a kept Jacobian is not damped: if it fails, the Jacobian is renewed."""

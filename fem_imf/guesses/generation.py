@@ -99,8 +99,8 @@ class EscapeGuesses:
     """
 
     def __init__(self, problem: Problem, start: Point, known: Sequence[Point] = ()) -> None:
-        self._problem, self._start, self._known = problem, start, list(known)
-        self._search = PhaseSearch(problem, start, known)
+        self._problem, self._start, self._known = problem, start.released(), list(known)
+        self._search = PhaseSearch(problem, self._start, known)
         self._higher: list[Point] = []
         self.ceiling, self.local_phases = np.inf, 0
         self.phases: list[Point] = []
@@ -190,9 +190,10 @@ def _first_step(state: Point, direction: Array, name: str) -> Guess:
 
 def upward_guesses(problem: Problem, state: Point, index: int) -> list[Guess]:
     """First steps towards a state of higher index, along ± each of the lowest stable modes."""
+    state = state.released()
     scale = state.scale
     generators = problem.symmetries.generators(state, scale)
-    count = min(index + _Guessing.upward_modes, state.system.space.dimension - len(generators))
+    count = min(index + _Guessing.upward_modes, state.tangent.dimension - len(generators))
     with Factors() as factors:
         tracker = ModeTracker(state.system, count, ShiftedHessian(factors))
         modes = tracker.update(state, scale, generators, 0.01).vectors[index:]

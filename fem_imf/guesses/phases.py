@@ -107,7 +107,7 @@ class PhaseSearch:
     def soft_modes(self) -> list[Array]:
         """Low modes, each signed towards its softer side, the softest at one extent first."""
         start, scale = self._start, self._scale
-        count = min(_Hopping.modes, self._system.space.dimension - len(self._generators))
+        count = min(_Hopping.modes, start.tangent.dimension - len(self._generators))
         with Factors() as factors:
             tracker = ModeTracker(self._system, count, ShiftedHessian(factors))
             tracker.lowest = 0.0

@@ -97,7 +97,7 @@ def _bent(images: list[Point], shifts: Array) -> list[Point]:
 def _unstable_normal(top: Point, tangent: Array) -> Array | None:
     """A descent direction normal to the string, if its highest image has two unstable modes."""
     system, scale = top.system, top.scale
-    if system.space.dimension < 2:
+    if top.tangent.dimension < 2:
         return None
     with Factors() as factors:
         tracker = ModeTracker(system, 2, ShiftedHessian(factors))

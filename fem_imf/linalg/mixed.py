@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 
 from fem_imf.errors import InputError
@@ -158,7 +160,10 @@ class _Storage:
         self.solver = Factorization(self._filled(system), space.options, "", space.layout.dimension)
 
     def _filled(self, system: MixedSystem) -> Any:
-        """Fill in and return the matrix A, or Zᵀ A Z if the system has a `basis` Z."""
+        """Fill in and return the matrix A, or Zᵀ A Z if the system has a `basis` Z.
+
+        A column of Z that is zero gets a pivot of one.
+        """
         parts = [v for (i, j), (_, v) in system.values.items() for _ in range(1 + (i != j))]
         self._mat.setValuesCOO(np.concatenate(parts))
         if system.basis is None:
@@ -171,6 +176,9 @@ class _Storage:
             self._reduced_vec, self._full_vec = self._basis.createVecs()
         self._basis.setValuesCOO(values)
         self._reduced = self._mat.ptap(self._basis, result=self._reduced)
+        unused = np.bincount(columns, values**2, self._reduced_vec.getLocalSize()) == 0
+        self._reduced_vec.array_w[:] = unused
+        self._reduced.setDiagonal(self._reduced_vec, PETSc.InsertMode.ADD_VALUES)
         return self._reduced
 
     def refactorize(self, system: MixedSystem) -> None:

@@ -15,11 +15,17 @@ from fem_imf.linalg.inverses import Bordered, Inverse
 from fem_imf.linalg.mixed import Augmentation, MixedSystem
 from fem_imf.linalg.space import Space
 from fem_imf.linalg.sparse import each
-from fem_imf.parallel import Array, dot
+from fem_imf.parallel import Array, dot, peak, total
 
 
 class SparseTangent(Augmentation):
-    """The tangent space of sparse constraints, of which there are about as many as nodes."""
+    """The tangent space of sparse constraints, of which there are about as many as nodes.
+
+    Attributes:
+        held: Which coefficients their bounds keep from moving; None if there are no bounds.
+    """
+
+    held: Array | None = None
 
     @abstractmethod
     def project(self, v: Array) -> Array:
@@ -44,15 +50,17 @@ class NodalTangent(SparseTangent):
         space: The space of free coefficients.
         table: A row of free coefficients for each node that this rank owns, padded with -1.
         normals: The unit normals, in the shape of the table. They are zero in the padding.
+        held: The coefficients that do not move at all. The normals are zero there too.
     """
 
     space: Space
     table: Array
     normals: Array
+    held: Array | None = None
 
     def project(self, v: Array) -> Array:
         """The part of a variation, or of a gradient, that is tangent at every node."""
-        padded = np.append(v, 0.0)
+        padded = np.append(v if self.held is None else np.where(self.held, 0.0, v), 0.0)
         values = padded[self.table]
         along = np.einsum("ij,ij->i", values, self.normals)
         padded[self.table] = values - along[:, None] * self.normals
@@ -73,7 +81,9 @@ class NodalTangent(SparseTangent):
             return np.vstack([pad(a, [(0, 0), (0, width - a.shape[1])]) for a in parts])
 
         table, normals = (self.table, other.table), (self.normals, other.normals)
-        return NodalTangent(self.space, stacked(table, -1), stacked(normals, 0))
+        masks = [mask for mask in (self.held, other.held) if mask is not None]
+        held = np.any(masks, axis=0) if masks else None
+        return NodalTangent(self.space, stacked(table, -1), stacked(normals, 0), held)
 
     def join(self, system: MixedSystem, units: Array) -> None:
         """Have the system factorised in a basis of the tangent space."""
@@ -84,20 +94,25 @@ class NodalTangent(SparseTangent):
     def _basis(self, size: int) -> tuple[Array, Array, Array]:
         """Rows, columns and values of an orthonormal basis of the tangent space, in `size` rows.
 
-        At each node, it comes from the Householder reflection of the first axis onto the normal.
+        At each node, it comes from the Householder reflection of one axis onto the normal. The
+        column of a coefficient that is held is zero.
         """
-        table, mirror = self.table, self.normals.copy()
-        mirror[:, 0] += np.where(mirror[:, 0] < 0, -1.0, 1.0)
+        table, mirror, nodes = self.table, self.normals.copy(), np.arange(len(self.table))
+        pivots = np.argmax(mirror != 0, axis=1)
+        mirror[nodes, pivots] += np.sign(mirror[nodes, pivots])
         outer = np.einsum("ni,nj,n->nij", mirror, mirror, 2 / np.sum(mirror**2, axis=1))
         reflections = np.eye(table.shape[1]) - outer
+        reflections[nodes, :, pivots] = reflections[:, :, 0]  # the first column is left out
         rows, columns = np.broadcast_arrays(table[:, :, None], table[:, None, 1:])
         exists, others = (rows >= 0) & (columns >= 0), np.setdiff1d(np.arange(size), table)
         number = np.cumsum(~np.isin(np.arange(size), table[:, 0])) - 1
-        return (
+        rows, values = (
             np.append(rows[exists], others),
-            number[np.append(columns[exists], others)],
             np.append(reflections[:, :, 1:][exists], np.ones(len(others))),
         )
+        if self.held is not None:
+            values[np.isin(rows, np.flatnonzero(self.held))] = 0.0
+        return rows, number[np.append(columns[exists], others)], values
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +124,14 @@ class Tangent:
         rows: The gradient of each mass, and then of each constrained integral.
         directions: The dual basis: for each row, a variation that changes only that, by one.
         sparse: The other constraints, if there are any.
+        independent: Independent combinations of the rows, if on this face they are not so.
     """
 
     space: Space
     rows: Array
     directions: Array
     sparse: SparseTangent | None = None
+    independent: Array | None = None
 
     @classmethod
     def of_masses(cls, space: Space) -> "Tangent":
@@ -130,6 +147,25 @@ class Tangent:
     def curved(self) -> bool:
         """Whether more than the masses are constrained, so that it differs between points."""
         return self.rows is not self.space.mass_rows or self.sparse is not None
+
+    @property
+    def held(self) -> Array | None:
+        """Which coefficients their bounds keep from moving; None if there are no bounds."""
+        return self.sparse.held if self.sparse else None
+
+    @cached_property
+    def dimension(self) -> int:
+        """The number of independent variations."""
+        if self.held is None or self.independent is None:
+            return self.space.dimension
+        redundant = len(self.rows) - len(self.independent)
+        return self.space.dimension + redundant - int(total(self.space.comm, self.held.sum()))
+
+    def is_same_face(self, other: "Tangent") -> bool:
+        """Whether another tangent space holds the same coefficients at their bounds."""
+        if self.held is None or other is self:
+            return True
+        return not peak(self.space.comm, self.held != other.held)
 
     def project(self, v: Array) -> Array:
         """The projection P of a variation onto the tangent space."""
@@ -157,7 +193,8 @@ class Tangent:
 
     def restrict(self, inverse: Inverse) -> Inverse:
         """The inverse on this tangent space, from one under the `sparse` constraints alone."""
-        return self.transport_inverse(Bordered(self.space.comm, inverse, self.rows))
+        rows = self.rows if self.independent is None else self.independent
+        return self.transport_inverse(Bordered(self.space.comm, inverse, rows))
 
     def restrict_preconditioner(self, inverse: Inverse) -> Inverse:
         """A preconditioner on this tangent space, from an unconstrained one."""

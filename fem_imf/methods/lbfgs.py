@@ -117,6 +117,8 @@ class LBFGS:
     def step(self) -> Outcome:
         """Take one step."""
         objective, point, radius = self._objective, self.point, self._region.radius
+        if not point.tangent.is_same_face(objective.origin.tangent):
+            return Outcome.FAILED
         secants = [*objective.secants, *self._secants]
         direction = -two_loop_recursion(self._comm, objective.inverse, secants, self.gradient)
         direction = point.tangent.transport(direction[None])[0]
@@ -131,9 +133,9 @@ class LBFGS:
                 length = min(length, 1.0)
         outcome = Outcome.TRUNCATED if length * size > radius else Outcome.FULL
         length = min(length, radius / size)
-        if not objective.is_admissible(point.x + length * direction):
-            return Outcome.FAILED
         step, image = length * direction, length * image
+        if not objective.is_admissible(point.x + step) or point.is_blocked(step):
+            return Outcome.FAILED
         if outcome is Outcome.FULL and self.model_is_accurate and self._model_step(step, image):
             return outcome
         return self._line_search(step, image, outcome)

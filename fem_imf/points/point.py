@@ -114,12 +114,38 @@ class Point:
 
     @cached_property
     def tangent(self) -> Tangent:
-        """The tangent space."""
+        """The tangent space. It leaves out the coefficients that the force holds at a bound."""
+        manifold = self.system.manifold
         try:
-            return self.system.manifold.tangent(self.x, self.warm_start)
+            g = self.full_gradient if manifold.inequalities else None
+            return manifold.tangent(self.x, self.warm_start, g)
         except Infeasible as reason:
             self.failure, self._solved = self.failure or str(reason), None
             return self.system.manifold.flat
+
+    def tangent_under(self, load: Array) -> Tangent:
+        """The `tangent` for the energy plus a term with this gradient."""
+        if not (manifold := self.system.manifold).inequalities:
+            return self.tangent
+        return manifold.tangent(self.x, self.warm_start, self.full_gradient + load)
+
+    def holding(self, held: Array) -> "Point":
+        """This point with these coefficients held at their bounds, whatever the force."""
+        point = Point(self.system, self.x, self.warm_start)
+        point.tangent = self.system.manifold.faces(self.x, self.warm_start)(held)
+        return point
+
+    def released(self) -> "Point":
+        """This point with no coefficient held, so that a line from it may leave its bounds."""
+        if (held := self.tangent.held) is None:
+            return self
+        point = self.holding(np.zeros_like(held))
+        point.scale = self.scale
+        return point
+
+    def is_blocked(self, step: Array) -> bool:
+        """Whether a step would cross a bound, so that `retract` bends it."""
+        return any(c.blocks(self.x, step) for c in self.system.manifold.inequalities)
 
     @cached_property
     def metric(self) -> Metric:

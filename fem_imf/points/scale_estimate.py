@@ -65,6 +65,10 @@ def estimate_scale(point: Linearization) -> Scale:
     # So far out, its own round-off is what seems nonlinear, as in a solve for eliminated fields.
     others = np.maximum(_equal_energy_sizes(amplitudes, stiffnesses), sizes)
     amplitudes[_Probing.round_off_energy * amplitudes > others] = 0.0
+    room = system.manifold.half_widths
+    amplitudes = np.where(
+        (amplitudes > room) | ((amplitudes == 0) & (room < np.inf)), room, amplitudes
+    )
     # A field that enters quadratically has no amplitude. Match its energy to the others'.
     if (linear := amplitudes == 0).any():
         amplitudes[linear] = response.reach[linear]

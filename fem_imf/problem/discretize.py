@@ -126,4 +126,4 @@ def _tied(constraints: list[Constraint], dofs: Dofs) -> list[Array]:
         raise InputError(
             "Two constraints on the same components depend on each other. Leave one of them out."
         )
-    return groups
+    return [group for group, c in zip(groups, constraints, strict=True) if c.shares_unit]

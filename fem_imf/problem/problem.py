@@ -48,7 +48,7 @@ class Problem:
             UFL expression, or a function that maps the whole field to one.
         weight: The volume element of a radial or axisymmetric problem, in UFL. The energy has it
             too; this gives it to the metric, the mean and the Laplacian.
-        constraints: `Integral`s and `UnitLength`s.
+        constraints: Any of `Integral`, `UnitLength`, `Bounds` and `Simplex`.
         bcs: DOLFINx Dirichlet conditions. Other boundaries are natural.
         periodic: Translation vectors, or the `periodic` that `read_mesh` found.
         symmetries: Continuous symmetries beyond rigid motions and linear maps of the components.

@@ -6,6 +6,7 @@ tangent, and solves each bordered system by block elimination.
 Source: BifurcationKit's documentation, "Predictors - Correctors".
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from fem_imf.linalg.inverses import Bordered, Inverse
 from fem_imf.linalg.newton import DampedNewton, NewtonFailure
 from fem_imf.linalg.shifted import invert
 from fem_imf.linalg.sparse import each
+from fem_imf.linalg.tangent import Tangent
 from fem_imf.parallel import Array, dot
 from fem_imf.points.point import Point
 from fem_imf.problem.problem import Problem
@@ -94,6 +96,19 @@ class PseudoArclength:
         self._system.refresh()
         return Point.nearest(self._system, self._system.with_means(x, self._means), start)
 
+    def beside(self, point: Point) -> Callable[[Array, float], Point]:
+        """Like `at`, but on the face of a point, where the branch is smooth."""
+        manifold, held = self._system.manifold, point.tangent.held
+        if held is None:
+            return self.at
+        sides = manifold.sides(point.x)
+
+        def at(x: Array, value: float) -> Point:
+            self.at(x, value)
+            return self.at(manifold.onto_bounds(x, sides), value).holding(held)
+
+        return at
+
     def length(self, step: Array, change: float) -> float:
         """The length of a step of the field and the parameter."""
         return float(np.sqrt(self.product(step, change, step, change)))
@@ -112,6 +127,15 @@ class PseudoArclength:
         mean = a.slope + b.slope, a.speed + b.speed
         first, second = self.length(*chord), self.length(*mean)
         return self.length(chord[0] / first - mean[0] / second, chord[1] / first - mean[1] / second)
+
+    def is_corner(self, a: PointOnBranch, b: PointOnBranch) -> bool:
+        """Whether the branch bends between two points as some nodes meet or leave their bounds.
+
+        Then the chord need only lie between the tangents.
+        """
+        if a.point.tangent.is_same_face(b.point.tangent):
+            return False
+        return self.cosine(a, b) > 0 and self.chord_angle(a, b) ** 2 < 1 - self.cosine(a, b)
 
     def product(self, x: Array, p: float, y: Array, q: float) -> float:
         """The inner product of the steps (x, p) and (y, q)."""
@@ -154,11 +178,12 @@ class PseudoArclength:
     def derivatives(self, x: Array, value: float) -> tuple[Array, Array]:
         """Central differences in the parameter: of the gradient, and of the field at fixed mass."""
         scale, relative = self.scale, _Arclength.increment
-        h, middle = relative * self._unit, self.at(x, value).gradient
+        point = self.at(x, value)
+        h, middle, beside = relative * self._unit, point.gradient, self.beside(point)
         while True:
             ends = []
             for sign in (1, -1):
-                point = self.at(x, value + sign * h)
+                point = beside(x, value + sign * h)
                 ends.append((point.gradient, point.x))
             (above, ahead), (below, behind) = ends
             second = scale.error((above - 2 * middle + below) / 10)
@@ -174,7 +199,7 @@ class PseudoArclength:
         """The dominant μ of H′ v = -μ H v, by power iteration. H′ is dH/ds along the branch."""
         system, metric = self._system, self.scale.metric
         hessian, h = point.hessian, _Arclength.increment
-        ahead = self.at(point.x + h * slope, value + h * speed)
+        ahead = self.beside(point)(point.x + h * slope, value + h * speed)
         vector = system.probes.soft_noise(inverse, metric, range(1))[0]
         for _ in range(_Arclength.power_iterations):
             before = vector / metric.length(vector)
@@ -194,6 +219,7 @@ class _Corrector(DampedNewton[tuple[Array, float], PointOnBranch]):
     ) -> None:
         self._branch, self._normal, self._rows = branch, normal, rows
         self._with_softening, self._size, self._before = softening, np.inf, np.inf
+        self._tangent: Tangent
 
     def linearize(self, iterate: tuple[Array, float]) -> PointOnBranch | None:
         branch, value, scale = self._branch, iterate[1], self._branch.scale
@@ -202,6 +228,9 @@ class _Corrector(DampedNewton[tuple[Array, float], PointOnBranch]):
         point = branch.at(x, value)
         if not point.finite or not np.isfinite(scale.force(force)):
             raise NewtonFailure
+        if self.steps and not point.tangent.is_same_face(self._tangent):
+            self._size = np.inf  # other equations hold, and Newton's method begins afresh
+        self._tangent = point.tangent
         with invert(point.hessian, point.hessian.resolution, scale.metric) as whole:
             inverse = Bordered(point.system.comm, whole, self._rows)
             response, step = drift - inverse(force), -inverse(point.gradient)
@@ -211,13 +240,18 @@ class _Corrector(DampedNewton[tuple[Array, float], PointOnBranch]):
             self._size, self._before = branch.max_norm(step, change), self._size
             self._next = point.x + step, value + change
             stalled = self._before / 2 < self._size < _Arclength.stalled
+            stalled = stalled and point.tangent.held is None  # or else a bound is in the way
             # Near a branch point, the tangent at a mere prediction is wrong, however close it is.
             if not (self._size < _Arclength.converged ** (1 if self.steps else 2) or stalled):
                 return None
             norm = np.copysign(branch.length(response, 1.0), along)
             tangent = response / norm, float(1 / norm)
-            mu = branch.softening(point, value, *tangent, inverse) if self._with_softening else 0.0
-        return PointOnBranch(branch.at(*self._next), self._next[1], *tangent, self.steps, mu)
+            curved = self._with_softening and point.tangent.dimension
+            mu = branch.softening(point, value, *tangent, inverse) if curved else 0.0
+        found = branch.at(*self._next)
+        if (held := point.tangent.held) is not None:
+            found = found.holding(held)
+        return PointOnBranch(found, self._next[1], *tangent, self.steps, mu)
 
     def trial(self, iterate: tuple[Array, float], damping: float) -> tuple[Array, float] | None:
         return self._next if self._size < self._before else None

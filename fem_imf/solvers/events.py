@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
-from scipy.optimize import brentq
+from scipy.optimize import bisect, brentq
 
 from fem_imf.errors import Diverged
 from fem_imf.solvers.arclength import PointOnBranch, PseudoArclength
@@ -59,3 +59,30 @@ def locate_zero(
             with suppress(Diverged):
                 value(interpolated()[0] + offset)
     return interpolated()
+
+
+def turning_corner(curve: PseudoArclength, here: PointOnBranch, length: float) -> float | None:
+    """The parameter at which a branch turns back as nodes meet or leave their bounds, or None.
+
+    No tangent is vertical at such a fold. The `length` is short, and no step of it could be made.
+    """
+    x, manifold = here.point.x, here.point.system.manifold
+    if (held := here.point.tangent.held) is None:
+        return None
+    curve.at(x, here.value)
+    sides = held * manifold.sides(x)
+
+    def same_face(distance: float) -> float:
+        y, value = x + distance * here.slope, here.value + distance * here.speed
+        curve.at(y, value)
+        return (
+            curve.at(manifold.onto_bounds(y, sides), value).tangent.is_same_face(here.point.tangent)
+            - 0.5
+        )
+
+    if not same_face(0.0) > 0 > same_face(length):
+        return None
+    with suppress(Diverged):
+        curve.solve_at(x + length * here.slope, here.value + length * here.speed)
+        return None
+    return here.value + here.speed * bisect(same_face, 0.0, length, xtol=1e-5 * length)

@@ -149,7 +149,7 @@ class _Flow:
         self._sigma, self._iterations, self._last_size, self._built_at = np.nan, 0, 0.0, start.x
         # Steps until `_lbfgs` is tried again, and the pause after its last failure.
         self._wait = self._pause = 0
-        self._idle, self._idle_at = 0, start.x
+        self._idle, self._idle_at, self._face = 0, start.x, start.tangent
         self._slowest = np.inf  # the least speed since the flow last looked ahead
         sizes = self._system.space.fields.spread(self._extents + saddle.sizes)
         square = total(comm, np.sum(self._scale.metric.diagonal * sizes**2))
@@ -208,6 +208,8 @@ class _Flow:
         """Try the present time step, and choose the next."""
         here, comm = self.point, self._system.comm
         predictor, anchor, sigma, order = self._formula()
+        if here.is_blocked(predictor - here.x):
+            predictor = here.retract(predictor - here.x).x
         end = None
         if self.size(predictor - here.x) < 2 * _BDF.max_step:
             end = self._lbfgs(here.retract(predictor - here.x), anchor, sigma)
@@ -251,7 +253,7 @@ class _Flow:
         """
         comm, kept = self._system.comm, self._factors.get("flow")
         self._wait -= 1
-        if kept is None or self._wait > 0 or self._is_stale(sigma):
+        if kept is None or self._wait > 0 or self._is_stale(sigma) or self._face.held is not None:
             return None
         secants: list[tuple[Array, Array, float]] = []
         step: Array | None = None
@@ -284,13 +286,16 @@ class _Flow:
         for _ in range(_BDF.max_at_edge):
             if not (point.finite and left):
                 break
-            hessian = hessian or point.hessian
-            penalty = self._penalty_gradient(point, anchor, sigma)
+            penalty = sigma * metric(point.x - anchor)
+            tangent = point.tangent_under(penalty)
+            hessian, penalty = hessian or point.hessian, tangent.transport_dual(penalty)
+            if not tangent.is_same_face(hessian.allowed):
+                hessian = hessian.projected(tangent)
             correction = conjugate_gradients(
                 comm,
                 lambda v, hessian=hessian: hessian(v) + sigma * metric(v),  # type: ignore[misc]
-                point.tangent.transport_inverse(self._preconditioner(hessian, sigma)),
-                point.gradient + penalty,
+                tangent.transport_inverse(self._preconditioner(hessian, sigma)),
+                tangent.project_dual(point.full_gradient) + penalty,
                 bounds,
                 lambda _: _BDF.rtol / 3,
             )
@@ -321,10 +326,10 @@ class _Flow:
 
     def _preconditioner(self, hessian: Operator, sigma: float) -> Inverse:
         kept = self._factors.get("flow")
-        if kept is None or self._is_stale(sigma):
+        if kept is None or self._is_stale(sigma) or not hessian.allowed.is_same_face(self._face):
             self._factors.discard()
             metric, self._sigma, self._iterations = self.point.metric, sigma, 0
-            self._built_at = self.point.x
+            self._built_at, self._face = self.point.x, hessian.allowed
             make = convexify if factorizes(hessian) else lambda *a: (approximate(*a), sigma)
             kept = self._factors.renew("flow", lambda: make(hessian, sigma, metric)[0])
         return kept

@@ -7,7 +7,7 @@ Source: Gu and Zhou, section 2.1, for the rotation step.
 
 import numpy as np
 
-from fem_imf.errors import InputError
+from fem_imf.errors import ConvergenceError, InputError
 from fem_imf.linalg.eigen.davidson import davidson
 from fem_imf.linalg.eigen.pairs import Pairs, orthonormalize, rayleigh_ritz
 from fem_imf.linalg.inverses import Inverse
@@ -64,7 +64,11 @@ class ModeTracker:
         metric = self.metric = metric or scale.metric
         if not count:
             return Pairs.none(system.space)
-        if count > (dimension := system.space.dimension - len(generators)):
+        if count > (dimension := point.tangent.dimension - len(generators)):
+            if count <= system.space.dimension - len(generators):
+                raise ConvergenceError(
+                    "The field has come to lie on its bounds. Try another guess."
+                )
             raise InputError(f"This mesh has too few unknowns for index {count}. Refine it.")
         self.vectors = point.tangent.transport(self.vectors)
         typical = typical_eigenvalue(system, scale, metric)

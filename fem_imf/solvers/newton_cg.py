@@ -34,6 +34,7 @@ class _NewtonCG:
     tiny_step = 1e-6  # in amplitudes; a shorter step is accepted untested
     max_iterations = 100  # including steps cut short by the energy's domain, which `steps` omits
     max_cg_iterations = 40  # beyond this, a new factorisation is cheaper
+    max_projections = 4  # halvings of a step that crosses a bound
     max_corrections = 3  # second-order corrections of one step
     stiff_growth = 5.0  # a step that multiplies the gradient by this may have excited a stiff term
     stiff_shift = 30.0  # in typical eigenvalues: it keeps the soft modes fixed
@@ -94,7 +95,8 @@ class NewtonCG:
             elif (steps := steps - 1) < 0:
                 break
             drift = scale.size(point.x - lagged.x)
-            if drift > KEEP_HESSIAN or ((slow or self._at_edge) and drift > 0):
+            stale = slow or self._at_edge or not point.tangent.is_same_face(lagged.tangent)
+            if drift > KEEP_HESSIAN or (stale and drift > 0):
                 lagged, drift = point, 0.0
             current = point.tangent.transport_inverse(self.preconditioner.at(lagged, scale, lowest))
             if current is not inverse:
@@ -109,7 +111,10 @@ class NewtonCG:
             )
             if correction.iterations > _NewtonCG.max_cg_iterations:
                 self.preconditioner.refactorize()
-            trial = self._try_step(point, correction, lagged.hessian, bordered, rows)
+            if point.is_blocked(correction.step):
+                trial = self._projected_search(point, correction, gradient)
+            else:
+                trial = self._try_step(point, correction, lagged.hessian, bordered, rows)
             if trial is None:
                 slow = True
                 continue
@@ -172,6 +177,28 @@ class NewtonCG:
         self.region.update(ratio, size, at_boundary=correction.truncated and not cut)
         return trial if ratio > _NewtonCG.acceptance else None
 
+    def _projected_search(
+        self, point: Point, correction: Correction, gradient: Array
+    ) -> Point | None:
+        """Backtrack along a step that the bounds bend; failing that, take a Cauchy step."""
+        comm, hessian = point.system.comm, point.hessian
+        stiffness = hessian.magnitude + self.scale.stiffness * self.scale.metric.diagonal
+        steps = [correction.step / 2**k for k in range(_NewtonCG.max_projections)]
+        for step in (*steps, -point.tangent.project(gradient / stiffness)):
+            trial = point.retract_in_domain(step)
+            slope = dot(comm, point.gradient, trial.x - point.x)
+            self._at_edge = trial.finite and slope < 0
+            if (
+                self._at_edge
+                and _energy_change(point, trial, self.scale) < _NewtonCG.acceptance * slope
+            ):
+                if step is steps[0] and correction.truncated:
+                    self.region.expand()
+                return trial
+        self._at_edge = False
+        self.region.update(0.0, point.step_size(correction.step, self.scale), at_boundary=False)
+        return None
+
     def relax_stiff_terms(self, point: Point, rows: Array, before: float) -> Point:
         """Relax any stiff term that a step has excited. `before` is the residual before the step.
 
@@ -201,7 +228,10 @@ class NewtonCG:
 
 def _energy_change(point: Point, trial: Point, scale: Scale) -> float:
     step, values = trial.x - point.x, lambda: (point.energy, trial.energy)
-    slopes = dot(point.system.comm, np.array([point.gradient, trial.gradient]), step)
+    ends = np.array([point.gradient, trial.gradient])
+    if point.tangent.held is not None:  # a coefficient that arrives at its bound has done work too
+        ends[1] = point.tangent.project_dual(trial.full_gradient)
+    slopes = dot(point.system.comm, ends, step)
     return change_along(scale.size(step), slopes, values)
 
 

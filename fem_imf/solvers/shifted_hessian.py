@@ -58,6 +58,7 @@ class ShiftedHessian:
             self._inverse is not None
             and self._inverse is self._factors.get("convex")
             and np.all(self._weights == scale.metric.weights)
+            and point.tangent.is_same_face(self._tangent)
             and self._is_reusable(point, scale, wanted, known=lowest is not None)
         ):
             return point.tangent.transport_inverse(self._inverse)
@@ -69,6 +70,7 @@ class ShiftedHessian:
 
         self._inverse = self._factors.renew("convex", make)
         self._built_at, self._weights = point.x, scale.metric.weights
+        self._tangent = point.tangent
         self._wanted = wanted if lowest is not None else np.inf
         self.found_lower = lowest is not None and self._shift > wanted
         return self._inverse

@@ -16,6 +16,7 @@ from fem_imf.linalg.inverses import Bordered, Factors
 from fem_imf.linalg.newton import DampedNewton, NewtonFailure
 from fem_imf.linalg.shifted import invert
 from fem_imf.linalg.sparse import each
+from fem_imf.linalg.tangent import Tangent
 from fem_imf.parallel import Array
 from fem_imf.points.point import Point
 from fem_imf.points.scale import Scale
@@ -60,12 +61,13 @@ class _Stationary(DampedNewton[Point, Point]):
     ) -> None:
         self._symmetries, self._scale, self._factors = symmetries, scale, factors
         self._enough = enough or (lambda point, step: point.step_size(step, scale) < _CONVERGED)
+        self._tangent: Tangent
         self._short, self._size, self._stale = KEEP_HESSIAN * bool(enough), np.inf, True
 
     def linearize(self, iterate: Point) -> Point | None:
         scale = self._scale
-        if self._stale:
-            hessian = iterate.hessian
+        if self._stale or not iterate.tangent.is_same_face(self._tangent):
+            hessian, self._tangent = iterate.hessian, iterate.tangent
             self._rows = each(scale.metric, self._symmetries.generators(iterate, scale))
             self._unbordered = self._factors.renew(
                 "newton", lambda: invert(hessian, hessian.resolution, scale.metric)

@@ -139,9 +139,11 @@ class Symmetries:
         """Fields without any symmetry, near a point."""
         probes, points = self._system.probes, self._system.dofs.geometry.points
         smooth = probes.wave + probes.generic(np.ones(len(points)))
+        sides = self._system.manifold.sides(point.x)  # a field that is clipped is not generic
         for seed in range(_MAX_FIELDS):
             rough = (1.0 if seed else 0.1) * probes.noise(4 + 100 * seed)
-            yield point.retract_in_domain(point.scale.units * (smooth + rough) / 8)
+            step = point.scale.units * (smooth + rough) / 8
+            yield point.retract_in_domain(np.where(sides * step > 0, -step, step))
 
     def _is_twisted_symmetry(self, point: Point, motion: Array, twist: Array, near: Point) -> bool:
         """Whether a rotation with this twist preserves the energy and the Dirichlet values."""

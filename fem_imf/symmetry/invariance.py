@@ -235,6 +235,10 @@ class _Data:
     def gradients(self) -> Iterator[tuple[Array, Array]]:
         system = self._system
         yield from self.of_fixed(np.ones(len(system.dofs.lift)))
+        for local in (data for constraint in system.manifold.nodal for data in constraint.data):
+            for family in system.dofs.components.families:
+                for nodal in local[family.table].T:
+                    yield _gradients(family, family.geometry.cells, self._rounded(nodal))
         for functional in system.functionals:
             form = functional.form
             for integral in form.integrals():

@@ -27,7 +27,7 @@ from fem_imf.points.point import Point
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.results import Branch, State, Transition
 from fem_imf.solvers.arclength import PointOnBranch, PseudoArclength
-from fem_imf.solvers.events import locate_zero
+from fem_imf.solvers.events import locate_zero, turning_corner
 from fem_imf.tasks.descent import leads_to
 from fem_imf.tasks.given import given_minimum, given_state, require_same_mass, verified
 from fem_imf.tasks.search import CriticalPoint, Search, Settings
@@ -87,7 +87,9 @@ def follow(
             raise InputError("parameter must be a scalar dolfinx.fem.Constant of the energy.")
         forms = (functional.form for functional in system.functionals)
         constants = [c for form in forms for c in form.constants()]
-        constants += [c for integral in system.manifold.integrals for c in integral.constants]
+        constants += [
+            c for own in (*system.manifold.integrals, *system.manifold.nodal) for c in own.constants
+        ]
         used = any(getattr(c, "_cpp_object", None) is parameter._cpp_object for c in constants)
         weight = unique_pre_traversal(ufl.as_ufl(system.assembler.weight))
         if any(getattr(term, "_cpp_object", None) is parameter._cpp_object for term in weight):
@@ -203,6 +205,9 @@ class _Continuation:
                 there, fold = self._step(here, length, end)
             found = None if there is None else self._verify(here, there, length)
             if there is None or found is None:
+                self._fold = (
+                    turning_corner(curve, here, length) if length < _Stepping.fine else None
+                )
                 length /= 2
                 if length < _Stepping.shortest:
                     raise Diverged("no step could be made. Check that the energy is defined there")
@@ -241,6 +246,7 @@ class _Continuation:
         there = solve_at(here) if last else curve.advance(here, length, with_softening=True)
         straight = curve.cosine(here, there) > _Stepping.min_cosine
         smooth = straight and curve.chord_angle(here, there) < _Stepping.max_deviation
+        smooth = smooth or curve.is_corner(here, there)
         rough_but_short = min(length, (end - here.value) / here.speed) < _Stepping.fine / 10
         if not (smooth or rough_but_short) or abs(there.value - here.value) > self._max_change:
             return None, None

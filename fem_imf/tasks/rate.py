@@ -18,6 +18,7 @@ from fem_imf.linalg.operators import Operator
 from fem_imf.linalg.shifted import factorize
 from fem_imf.linalg.sparse import each
 from fem_imf.linalg.tangent import Tangent
+from fem_imf.parallel import peak
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.tasks.given import given_state, require_same_mass
 from fem_imf.tasks.search import CriticalPoint
@@ -83,6 +84,11 @@ def _require_harmonic(problem: Problem, found: CriticalPoint, name: str) -> None
         raise InputError(
             f"The {name} has an unresolved eigenvalue, and the prefactor depends on its size. The "
             "formula does not hold for so flat a barrier; widen the interface."
+        )
+    if peak(problem.system.comm, problem.system.manifold.sides(found.point.x)):
+        raise InputError(
+            f"The {name} touches its Bounds or the edge of its Simplex. The energy is not "
+            "quadratic there, so the prefactor is not defined. Use a smooth potential."
         )
     if is_directional_limit(found.point):
         raise InputError(

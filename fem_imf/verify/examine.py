@@ -22,6 +22,7 @@ from fem_imf.problem.problem import Problem
 from fem_imf.results import BY_BLOCK, BY_INERTIA, LOWER_BOUND
 from fem_imf.verify import kinks
 from fem_imf.verify.block_eigensolve import BlockEigensolve, reweighted_pairs
+from fem_imf.verify.bounds import at_vertex, complementarity
 from fem_imf.verify.coarseness import is_coarse
 from fem_imf.verify.modes import Modes
 from fem_imf.verify.slicing import SpectrumSlicing
@@ -81,6 +82,8 @@ def examine(
         before: The verdict on a nearby field, whose modes serve as such guesses.
     """
     point.require_regular(ConvergenceError)
+    if not point.tangent.dimension:
+        return at_vertex(point)
     guess = unstable if before is None else before.physical.vectors[: before.index]
     unstable = np.empty((0, len(point.x))) if guess is None else point.tangent.transport(guess)
     with Factors() as factors:
@@ -91,7 +94,7 @@ def reported_pairs(point: Point, verdict: Verdict, count: int) -> Pairs:
     """The lowest eigenpairs in the problem's metric, with signs independent of the partition."""
     system, pairs = point.system, verdict.pairs
     if verdict.metric is not point.metric:
-        pairs = _in_problem_metric(point, verdict, min(count, system.space.dimension))
+        pairs = _in_problem_metric(point, verdict, min(count, point.tangent.dimension))
     pairs = pairs[:count]
     tilt = np.exp(system.dofs.geometry.ramp)
     weights = verdict.metric.diagonal / verdict.metric.roots
@@ -149,7 +152,7 @@ class _Examination:
 
     def run(self, least: int) -> Verdict:
         """Compute more modes until the last is stable, allowing for the field's remaining error."""
-        dimension, solver = self._system.space.dimension, self._solver
+        dimension, solver = self._point.tangent.dimension, self._solver
         limit = min(max(least, _Verification.max_modes, 2 * self._expected), dimension)
         least, count = min(least, dimension), min(max(least, self._expected), dimension)
         while True:
@@ -275,6 +278,7 @@ class _Examination:
             counted = modes.pairs[:count][~left_out[:count]]
             if kinks.gradient_jumps(point) or kinks.curvature_flips(point, counted):
                 doubts.append(_KINK)
+        doubts += complementarity(point) if error <= allowed else []
         for functional in system.functionals if error <= allowed else ():
             texts = functional.reservations(point.x, point.warm_start)
             doubts += [Doubt("the energy is extrapolated", text) for text in texts]

@@ -218,7 +218,7 @@ class SpectrumSlicing:
         if warm:
             start = 1e-3 * start / metric.length(start)
             start += sum(mode / metric.length(mode) for mode in self._unstable)
-        if len(self._known) == metric.space.dimension:
+        if len(self._known) == self._hessian.allowed.dimension:
             return
         near, estimates = shift_and_invert(
             metric, self._hessian.allowed, inverse, wanted, self._known.vectors, start, warm

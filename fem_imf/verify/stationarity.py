@@ -96,7 +96,7 @@ def deflated_correction(
         That part, and whether conjugate gradients met only positive curvature, as they should.
     """
     comm, rows = point.system.comm, each(metric, modes)
-    if len(modes) == metric.space.dimension:
+    if len(modes) == point.tangent.dimension:
         return np.zeros_like(point.x), True
 
     def precondition(b: Array) -> Array:

@@ -50,7 +50,7 @@ def davidson(
         The pairs, or None if they did not converge.
     """
     space, comm, tangent = operator.space, operator.space.comm, operator.allowed
-    if space.dimension - len(excluded) < 10 * len(start) + 10:
+    if tangent.dimension - len(excluded) < 10 * len(start) + 10:
         return _lowest_within(operator, gram, whole_basis(gram, tangent, excluded), count)
     held = slice(0 if tangent.curved else None)  # a curved tangent's projection keeps the masses
     rows = np.vstack([space.mass_rows[held], each(tangent.transport_dual, each(gram, excluded))])

@@ -52,7 +52,7 @@ def shift_and_invert(
         x = inverse(b - dot(comm, b, known) @ rows)
         return space.project(x - dot(comm, x, rows) @ known)
 
-    if space.dimension - len(known) < 2 * count + 10:
+    if tangent.dimension - len(known) < 2 * count + 10:
         basis = whole_basis(gram, tangent, known)
         images = each(gram, basis)
         solutions = each(solve, images)
@@ -61,7 +61,9 @@ def shift_and_invert(
         found = Pairs(1 / found.values, found.vectors / found.values[:, None])
     else:
         try:
-            found, estimates = _krylov_schur(gram, solve, count, len(known), start, warm)
+            found, estimates = _krylov_schur(
+                gram, solve, count, tangent.dimension - len(known), start, warm
+            )
         except Breakdown:
             found, estimates = Pairs.none(space), np.empty(0)
     near = abs(found.values) <= _MAX_SPREAD * abs(found.values).min(initial=np.inf)
@@ -69,7 +71,7 @@ def shift_and_invert(
 
 
 def _krylov_schur(
-    gram: Metric, solve: LinearMap, count: int, deflated: int, start: Array, warm: bool
+    gram: Metric, solve: LinearMap, count: int, dimension: int, start: Array, warm: bool
 ) -> tuple[Pairs, Array]:
     """The largest eigenvalues of solve ∘ G, inverted."""
     space, comm = gram.space, gram.space.comm
@@ -104,8 +106,7 @@ def _krylov_schur(
         eps.getST().setType(SLEPc.ST.Type.SINVERT)
         eps.setTarget(0.0)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-        max_size = space.dimension - deflated - 1
-        eps.setDimensions(count, min(2 * count + (2 if warm else 6), max_size))
+        eps.setDimensions(count, min(2 * count + (2 if warm else 6), dimension - 1))
         eps.setPurify(False)
         eps.setMonitor(monitor)
         eps.setInitialSpace(as_vecs(space, root * smoothed[None] / np.sqrt(square)))

@@ -62,6 +62,16 @@ def whole_basis(gram: Metric, tangent: Tangent, excluded: Array) -> Array:
     """A dense G-orthonormal basis of the complement of `excluded` in a small tangent space."""
     space, comm = gram.space, gram.space.comm
     free, root = space.layout.free, np.sqrt(gram.diagonal)
+    if tangent.held is not None:  # the whole space may be large, so take random vectors in the face
+        basis = (
+            np.random.default_rng(comm.rank).normal(size=(tangent.dimension + 10, free.size)) / root
+        )
+        for _ in range(2):
+            basis = tangent.transport(basis)
+            basis = orthonormalize(
+                comm, gram, basis - dot(comm, basis, each(gram, excluded)) @ excluded
+            )
+        return basis[max(len(basis) + len(excluded) - tangent.dimension, 0) :]
     rows = np.vstack([tangent.rows, each(gram, excluded)]) / root
     units = np.eye(free.total, free.size, -free.offsets[comm.rank])
     rows = dot(comm, rows, units)
