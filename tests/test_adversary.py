@@ -20,6 +20,7 @@ SEEDS = [
     *[1200662, 4170145, 5230279, 20001323],
 ]
 TRANSITIONS = [10000075, 10000085, 10000095, 10000210, 10000225, 10000245, 10000260]
+CANCELLING_ERRORS = 20000745
 SOAP_FILM = 10000120
 SADDLE, MINIMUM_WITH_A_ZERO_MODE, CONSERVED = 71, 237, 403
 TWO_INTEGRALS, UNIT_LENGTH, FREE_TO_SHIFT = 10155, 10043, 10207
@@ -146,3 +147,8 @@ def test_the_judge_rejects_a_wrong_length_or_a_skipped_eigenvalue():
 
 def test_the_judge_rejects_a_missed_symmetry():
     assert "exact symmetries give" in complaint(solve(FREE_TO_SHIFT), zero_modes=0)
+
+
+@pytest.mark.slow
+def test_an_estimate_whose_parts_cancel_is_warned_of():
+    assert "nearly cancels" in trial(CANCELLING_ERRORS).fault

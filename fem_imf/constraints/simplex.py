@@ -85,13 +85,14 @@ class _Simplices(Inequality):
 
     def _level(self, values: Array, total: Array | float, may_leave: Array) -> Array:
         """At each node, the ν with Σ (values - ν) = total, over those that stay above ν or must."""
-        stays = self._free
-        for _ in range(values.shape[1]):
-            sums, counts = (np.sum(a, axis=1, keepdims=True) for a in (values * stays, stays))
-            level = (sums - total) / counts
-            highest = values == np.where(stays, values, -np.inf).max(axis=1, keepdims=True)
-            stays = stays & (~may_leave | (values >= level) | highest)
-        return level
+        values, stays, must = (np.ascontiguousarray(a.T) for a in (values, self._free, ~may_leave))
+        for _ in range(len(values)):  # NumPy reduces far faster along the first axis
+            level = ((values * stays).sum(axis=0) - np.ravel(total)) / stays.sum(axis=0)
+            highest = np.where(stays, values, -np.inf).max(axis=0)
+            before, stays = stays, stays & (must | (values >= np.minimum(level, highest)))
+            if np.array_equal(before, stays):
+                break
+        return level[:, None]
 
     def project(self, x: Array) -> Array:
         values = self._nodes.values(x)

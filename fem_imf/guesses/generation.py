@@ -22,6 +22,7 @@ from fem_imf.linalg.sparse import each
 from fem_imf.parallel import Array, dot, peak, total
 from fem_imf.points.point import Point
 from fem_imf.problem.problem import Problem
+from fem_imf.solvers.faces import settled
 from fem_imf.solvers.mode_tracking import ModeTracker
 from fem_imf.solvers.newton_cg import NewtonCG
 from fem_imf.solvers.shifted_hessian import ShiftedHessian
@@ -214,7 +215,8 @@ def relaxed(problem: Problem, guess: Guess) -> Point:
     """A guess after a few Newton–CG steps in the hyperplane normal to its path."""
     if guess.estimate == np.inf:  # a first step, which is not near a maximum
         return guess.point
-    point, scale = guess.point, guess.point.scale
+    scale = guess.point.scale
+    point = settled(guess.point, scale)
     held = np.vstack([guess.tangent, problem.symmetries.generators(point, scale)])
     with Factors() as factors:
         target = 0.05 * scale.error(point.gradient)

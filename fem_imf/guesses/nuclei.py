@@ -57,7 +57,7 @@ class NucleationPaths:
             1 / np.sqrt(system.space.largest_eigenvalue) / geometry.length * _Nucleation.widening
         )
         width, top = self._best_width(distances(corner), width, None)
-        if top is not None:
+        if fitted := top is not None:
             yield Guess.at_maximum(top, "a nucleus", f"at {self._where(corner)}")
         else:
             width = min(width, 4 / np.sqrt(system.space.largest_eigenvalue) / geometry.length)
@@ -76,7 +76,7 @@ class NucleationPaths:
                 top = self._scan_radius(distances(site), width, radius)
                 tried.append((top.point.energy if top else np.inf, len(tried), kind, site, top))
         for rank, (_, _, kind, site, top) in enumerate(sorted(tried, key=lambda t: t[:2])):
-            if rank < _Nucleation.fitted_sites and top is not None:
+            if rank < _Nucleation.fitted_sites and (top is not None or not fitted):
                 _, top = self._best_width(distances(site), width, top)
             if top is not None:
                 yield Guess.at_maximum(top, "a nucleus", f"at {self._where(site)}, {kind}")
@@ -131,7 +131,7 @@ class NucleationPaths:
                 margin = 0.01 * (top.point.energy - self._floor) if top else 0.0
                 if other and (top is None or other.point.energy < top.point.energy - margin):
                     width, top = trial, other
-                elif factor < 1 or not prefers_wavelength(self._system):
+                elif factor < 1 or (top and not prefers_wavelength(self._system)):
                     break  # in a pattern, there is one best width below a period and one above
             if width != start:
                 break

@@ -8,12 +8,17 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.optimize import minimize
 
 from fem_imf.constraints.base import Infeasible
+from fem_imf.guesses.blend import prefers_wavelength
 from fem_imf.guesses.directions import maximum_along_curve
-from fem_imf.parallel import Array, dot
+from fem_imf.guesses.sites import argmin_node
+from fem_imf.linalg.shifted import smoother
+from fem_imf.parallel import Array, dot, total
 from fem_imf.points.point import Point
 
 _BFGS = {"maxiter": 6, "gtol": 1e-2}  # for relaxing the other fields, as one is scanned
@@ -25,32 +30,59 @@ def local_phases(start: Point) -> Iterator[Array]:
     system, found = start.system, [start.x]
     if not len(start.tangent.rows) or not system.manifold.is_explicit:
         return
-    potential = _GrandPotential(start)
-    for field in np.flatnonzero(system.space.fields.peaks(system.probes.uniform)):
-        for sign in (1, -1):
-            x = potential.next_minimum(int(field), sign)
-            if x is not None and all(
-                start.step_size(x - y, start.scale) > _DISTINCT for y in found
-            ):
-                found.append(x)
-                yield x
+    for base, uniform in [(start.x, system.probes.uniform), *_one_bulk_phase(start)]:
+        potential = _GrandPotential(start, base, uniform)
+        for field in np.flatnonzero(system.space.fields.peaks(uniform)):
+            for sign in (1, -1):
+                x = potential.next_minimum(int(field), sign)
+                if x is not None and all(
+                    start.step_size(x - y, start.scale) > _DISTINCT for y in found
+                ):
+                    found.append(x)
+                    yield x
+
+
+def _one_bulk_phase(start: Point) -> Iterator[tuple[Array, Array]]:
+    """For a state of several domains: the values where it is flattest, spread over the mesh.
+
+    With them comes a uniform shift that falls to zero at Dirichlet walls within an interface.
+    """
+    system, dofs, scale = start.system, start.system.dofs, start.scale
+    space, extents = system.space, start.extents(scale)
+    if prefers_wavelength(system) or np.all(start.half_ranges < _DISTINCT * extents):
+        return
+    uniform = system.probes.uniform
+    if dofs.any_fixed:
+        curvatures = scale.stiffnesses * scale.metric.weights
+        wave = 1 / np.max(space.fields.peaks(start.hessian.diffusion) / curvatures)
+        with smoother(space, wave) as inverse:
+            tapered = wave * inverse(space.mass(np.ones(space.size)))
+        uniform = np.where(space.fields.spread(dofs.dynamics.conserved_fields), uniform, tapered)
+    values, jumps, inner = (
+        dofs.nodal(dofs.free.expand(a)) for a in (start.x, start.jumps, uniform)
+    )
+    roughness = np.sum(jumps / extents - inner, axis=1) + 1e-6 * dofs.geometry.ramp
+    flattest = values[roughness == argmin_node(dofs, roughness)[1]].max(axis=0, initial=-np.inf)
+    bulk = space.fields.spread(total(system.comm, flattest, MPI.MAX))
+    yield start.x + (bulk - start.x) * uniform, uniform
 
 
 class _GrandPotential:
-    """The grand potential as a function of a uniform shift of each field, in extents."""
+    """The grand potential as a function of a uniform shift of each field from a `base`."""
 
-    def __init__(self, start: Point) -> None:
+    def __init__(self, start: Point, base: Array, uniform: Array) -> None:
+        self._base = base
         self._start, self._system, self._fields = start, start.system, start.system.space.fields
         self._potential = start.lagrangian_gradient() - start.gradient
-        peaks = self._fields.peaks(start.system.probes.uniform)
+        peaks = self._fields.peaks(uniform)
         sizes = start.extents(start.scale) / np.where(peaks > 0, peaks, 1.0)
-        self._steps = self._fields.spread(sizes) * start.system.probes.uniform
+        self._steps = self._fields.spread(sizes) * uniform
         self._unit = start.scale.stiffness * start.scale.metric.length(self._steps) ** 2
 
     def _at(self, amounts: Array) -> Point:
         """A field that need not keep the masses and integrals, with its grand potential."""
         system, start, manifold = self._system, self._start, self._system.manifold
-        x = start.x + self._fields.spread(amounts) * self._steps
+        x = self._base + self._fields.spread(amounts) * self._steps
         with suppress(Infeasible):
             x = manifold.project(x)
         point, multipliers = Point(system, x, start.warm_start), start.multipliers
@@ -78,5 +110,5 @@ class _GrandPotential:
                 amounts[others] = found.x
             return self._at(amounts)
 
-        top = maximum_along_curve(curve, self._start.energy)
+        top = maximum_along_curve(curve, self._at(0 * amounts).energy)
         return top.beyond.x if top and top.beyond else None

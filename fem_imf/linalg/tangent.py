@@ -104,14 +104,13 @@ class NodalTangent(SparseTangent):
         reflections = np.eye(table.shape[1]) - outer
         reflections[nodes, :, pivots] = reflections[:, :, 0]  # the first column is left out
         rows, columns = np.broadcast_arrays(table[:, :, None], table[:, None, 1:])
-        exists, others = (rows >= 0) & (columns >= 0), np.setdiff1d(np.arange(size), table)
-        number = np.cumsum(~np.isin(np.arange(size), table[:, 0])) - 1
-        rows, values = (
-            np.append(rows[exists], others),
-            np.append(reflections[:, :, 1:][exists], np.ones(len(others))),
-        )
+        exists, others, kept = (rows >= 0) & (columns >= 0), *np.ones((2, size + 1), bool)
+        others[table], kept[table[:, 0]] = False, False
+        others, number = np.flatnonzero(others[:-1]), np.cumsum(kept) - 1
+        rows = np.append(rows[exists], others)
+        values = np.append(reflections[:, :, 1:][exists], np.ones(len(others)))
         if self.held is not None:
-            values[np.isin(rows, np.flatnonzero(self.held))] = 0.0
+            values[np.pad(self.held, (0, size - len(self.held)))[rows]] = 0.0
         return rows, number[np.append(columns[exists], others)], values
 
 

@@ -21,6 +21,7 @@ from fem_imf.parallel import Array, dot
 from fem_imf.points.cancellation import SOFT_MODE
 from fem_imf.points.point import Point
 from fem_imf.problem.problem import Problem
+from fem_imf.solvers.faces import settled
 from fem_imf.solvers.mode_tracking import ModeTracker
 from fem_imf.solvers.newton_cg import SMALL_STEP, NewtonCG
 from fem_imf.solvers.shifted_hessian import ShiftedHessian
@@ -83,7 +84,7 @@ class SafeguardedRun(Run):
         self._ascent, self._descent = Ascent(context, self.tracker), DescentRegion()
         max_range = _Safeguards.saddle_range if context.index else _Safeguards.minimum_range
         self._monitor = DivergenceMonitor(point, context.scale, max_range)
-        self.modes, self._last = self.tracker.vectors, point.x
+        self.modes, self._last, self._is_fresh = self.tracker.vectors, point.x, True
 
     @abstractmethod
     def metric(self, point: Point) -> Metric:
@@ -119,6 +120,8 @@ class SafeguardedRun(Run):
             Diverged: The search from this start has failed.
         """
         context, scale, monitor = self.context, self.context.scale, self._monitor
+        if self._is_fresh:
+            point, self._is_fresh = settled(point, scale), False
         if point.x is not self._last:
             monitor.forget_residual()
         generators, error = context.generators(self._problem, point), scale.error(point.gradient)

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fem_imf.discretization.components import subfields
 from fem_imf.errors import InputError
 from fem_imf.output.files import FileName, as_path, replacing
 from fem_imf.output.sampling import as_field, as_fields
 from fem_imf.output.scenes import Scene, scene_of
-from fem_imf.parallel import comm_of, together
+from fem_imf.parallel import comm_of, peak, together
 from fem_imf.results import Branch, Landscape, Refinement, State, Transition
 
 if TYPE_CHECKING:
@@ -46,8 +48,7 @@ def plot(result: Any, path: FileName | None = None) -> "Figure | None":
     pixels = 1000 if (meshed := isinstance(result, Refinement)) else pixels
     shown = {} if isinstance(result, Branch) else fields
     scenes: dict[str, Scene] = {}
-    for title, field in shown.items():
-        parts = subfields(field)
+    for title, parts in _parts(shown).items():
         for k, part in enumerate(
             parts[:1] if isinstance(result, Landscape | Refinement) else parts
         ):
@@ -62,6 +63,26 @@ def plot(result: Any, path: FileName | None = None) -> "Figure | None":
                     kind = target.suffix[1:].lower()
                     figure.savefig(stream, format=kind, dpi=DOTS_PER_INCH, bbox_inches="tight")
     return figure
+
+
+def _parts(fields: dict[str, Any]) -> dict[str, list[Any]]:
+    """The subspaces of each field. One that is of fractions in all of them gives its components."""
+    parts = {title: subfields(field) for title, field in fields.items()}
+    for k in reversed(range(min(map(len, parts.values()), default=0))):
+        if all(_is_of_fractions(own[k]) for own in parts.values()):
+            for own in parts.values():
+                own[k : k + 1] = [component.collapse() for component in own[k].split()]
+    return parts
+
+
+def _is_of_fractions(field: Any) -> bool:
+    """Whether the components are non-negative and sum to one, and are not drawn as curves."""
+    V = field.function_space
+    if len(V.value_shape) != 1 or V.value_shape[0] < 2 or V.mesh.geometry.dim == 1:
+        return False
+    values = field.x.array.reshape(-1, V.value_shape[0])
+    misfit = np.column_stack([values.clip(max=0), values.sum(axis=1) - 1])
+    return peak(comm_of(V.mesh), misfit) < 1e-9
 
 
 def _fields(result: Any) -> dict[str, Any]:

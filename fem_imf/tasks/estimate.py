@@ -71,6 +71,11 @@ def estimate_error(problem: Problem, result: Any, *, boundary: Any = None) -> fl
             "The state changes greatly in the next degree, so this estimate is rough, and "
             "the mesh may have made the state. refine() follows it to a finer mesh."
         )
+    if abs(estimate.error) < abs(estimate.geometric) / 2:
+        warn(
+            f"The error of the flat facets, {estimate.geometric:.2g}, nearly cancels that of the "
+            "elements, so this estimate may be off by half of that. refine() allows for it."
+        )
     estimate.warn()
     return estimate.error
 
@@ -148,6 +153,7 @@ class Estimate:
         indicators: The error indicator of each owned cell.
         fields: Each state in the higher degree, as a `Function`.
         rough: Whether one of them moved too far for its error to be trusted.
+        geometric: The part of the `error` that is due to the flat facets of a curved shape.
         unsettled: Whether the energies were seen to converge too slowly for an estimate to hold.
     """
 
@@ -156,6 +162,7 @@ class Estimate:
     indicators: Array
     fields: list[Any]
     rough: bool
+    geometric: float = 0.0
     unsettled: bool = False
 
     @property
@@ -260,7 +267,7 @@ class Estimator:
         """The estimate from a higher degree. The cells get `shares` of the geometry's error."""
         rtol = _Enrichment.krylov_rtol
         higher = self._rediscretization.problem(self._raised + more, krylov_ksp_rtol=rtol)
-        fields, energies, rough = [], [], False
+        fields, energies, moved, rough = [], [], [], False
         indicators = np.zeros(len(self._problem.system.dofs.geometry.cells))
         with working_on(higher) as system:
             for found in states:
@@ -270,11 +277,13 @@ class Estimator:
                 end = _converged(higher, start, found, self._method)
                 fields.append(end.function())
                 energies.append(end.energy)
+                moved.append(start.energy)
                 indicators += self._indicators(start, local, end)
                 indicators += shares * abs(start.energy - found.state.energy)
                 rough |= start.step_size(end.x - start.x, start.scale) > NEWTON_RADIUS
         own = np.array([found.state.energy for found in states])
-        return Estimate(own, own - energies, indicators, fields, rough)
+        geometric = quantity(own) - quantity(moved) if self._boundary else 0.0
+        return Estimate(own, own - energies, indicators, fields, rough, geometric)
 
     def _indicators(self, start: Point, local: Array, end: Point) -> Array:
         """The residual times the hierarchical surplus of the correction, cell by cell."""

@@ -108,6 +108,7 @@ class Settings:
     checkpoint: FileName | None = None
     verbose: bool = False
     local: bool = False
+    examines_failure: bool = True
 
     def __post_init__(self) -> None:
         self.index = require_count("index", self.index, 0)
@@ -125,7 +126,7 @@ class Settings:
         A method that converges linearly gets as many cycles as in `find_saddle`.
         """
         limit = _CYCLES_WITHIN_TASK if (method or DEFAULT).safeguarded else MAX_CYCLES
-        return cls(index, method, max_cycles=limit, local=True)
+        return cls(index, method, max_cycles=limit, local=True, examines_failure=False)
 
     @property
     def max_restarts(self) -> int:
@@ -293,7 +294,9 @@ class Search:
         best, index = self._best, self._settings.index
         try:
             last = self._examined
-            verdict = last[1] if last and last[0] is best else examine(self._problem, best)
+            verdict = last[1] if last and last[0] is best else None
+            if verdict is None and self._settings.examines_failure:
+                verdict = examine(self._problem, best)
             state = self._state(best, verdict, False)
         except ConvergenceError:
             state = self._state(best, None, False)

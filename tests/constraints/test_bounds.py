@@ -1,4 +1,4 @@
-"""Bounds at the nodes. Under an obstacle potential, a nucleus solves a linear equation in a ball."""
+"""Bounds at the nodes. Under an obstacle potential, a nucleus solves a linear equation."""
 
 import numpy as np
 import pytest

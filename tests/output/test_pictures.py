@@ -93,6 +93,14 @@ def test_a_surface_is_turned_to_show_a_nucleus():
         assert np.isfinite(scene.image).mean() == pytest.approx(np.pi / 4, abs=0.02)
 
 
+def test_fractions_get_a_panel_each():
+    phi = field(rectangle((2, 2), 1, shape=(3,)), lambda x: (x[0] / 2, x[1] / 2, 1 - x[:2].mean(0)))
+    figure = plot(phi)
+    if COMM.rank == 0:
+        peaks = [np.nanmax(axes.images[0].get_array()) for axes in figure.axes if axes.images]
+        assert peaks == pytest.approx([0.5, 0.5, 1.0], abs=0.01)
+
+
 def test_arrows_and_directors():
     scene = scene_of(field(rectangle((2, 2), 1, shape=(2,)), lambda x: (-x[1], x[0])), 200)
     np.testing.assert_allclose(scene.image, np.hypot(*pixels(scene)), atol=1e-12)
