@@ -76,3 +76,12 @@ def log(jet):
 
 def exp(jet):
     return jet.mapped(*[np.exp(jet.value)] * 3)
+
+
+def reciprocal(jet):
+    """Finite at zero, where it only ever multiplies a zero."""
+    return (jet + 1e-60) ** -1.0
+
+
+def table(function, jet):
+    return function(jet)

@@ -122,7 +122,7 @@ class TransitionTrial:
     def _claims(self, state):
         return SimpleNamespace(
             energy=state.energy / self.posed.energy_unit,
-            eigenvalue=state.eigenvalues[0] / self.posed.eigenvalue_unit,
+            eigenvalue=min(state.eigenvalues, default=np.nan) / self.posed.eigenvalue_unit,
             index=state.index,
             zero_modes=state.zero_modes,
         )

@@ -95,6 +95,16 @@ class Elements:
             f = self.model.density(self.numbers, values, slopes, self.at, jets)
         return f + (np.nan if values[0].value.max() >= self.model.pole else 0.0)
 
+    def metric(self, u):
+        """The dense matrix of the flow's metric."""
+        mass, model = self.mass.toarray(), self.model
+        if model.mobility is None:
+            return mass
+        mobility = model.mobility(
+            np.einsum("cqa,ca->cq", self.tables[0], u[0, self.nodes]), self.at
+        )
+        return mass @ np.linalg.solve(self._matrix({((0, 0), (0, 0)): mobility}).toarray(), mass)
+
     def energy(self, u):
         """NaN outside the energy's domain, and beyond a pole."""
         return np.sum(self.weights * self._density(u, lambda value, _: Jet(value)).value)

@@ -10,11 +10,11 @@ from adversary.transitions import meshes
 from adversary.transitions.model import Model
 
 
-def _uniform(*values):
+def uniform(*values):
     return lambda x: np.outer(values, np.ones(x.shape[1]))
 
 
-def _slopes(du):
+def slopes(du):
     return sum(dot(row, row) for row in du) / 2
 
 
@@ -29,13 +29,13 @@ def _box(dice, side):
         held = "right" if power else "all"
         bump = lambda x: np.cos(np.pi / 2 * ((2 - power) * x / side - 1 + power))  # noqa: E731
     shape = {"points": mesh[0], "cells": mesh[1], "degree": 2, "power": power}
-    return shape | {"held": [(0, 0.0, held)], "start": _uniform(0)}, bump
+    return shape | {"held": [(0, 0.0, held)], "start": uniform(0)}, bump
 
 
 def _source(c, u, du, x, m):
     v = u[0]
     source = c["cubic"] * v**3 / 3 + c["quartic"] * v**4 / 4 + m.exp(c["bratu"] * v) / 8
-    return _slopes(du) + c["mass"] * v**2 / 2 - (1 + c["tilt"] * x[0]) * source
+    return slopes(du) + c["mass"] * v**2 / 2 - (1 + c["tilt"] * x[0]) * source
 
 
 def _source_numbers(dice):
@@ -54,19 +54,19 @@ def mountain_pass(dice):
 def _two_scalars(c, u, du, x, m):
     a, b = u
     cubic = a**3 / 3 + c["feed"] * a**2 * b + c["own"] * b**3 / 3
-    return _slopes(du) + (a**2 + c["mass"] * b**2) / 2 - cubic + c["quartic"] * dot(u, u) ** 2 / 4
+    return slopes(du) + (a**2 + c["mass"] * b**2) / 2 - cubic + c["quartic"] * dot(u, u) ** 2 / 4
 
 
 def bounce(dice):
     c = {"feed": dice.between(0.1, 0.8), "own": dice.maybe(-1, 1), "mass": dice.between(1, 4)}
     c["quartic"] = dice.maybe(0.03, 0.12)
     mesh = meshes.interval(dice, dice.between(8, 14), dice.pick(range(24, 40)))
-    ends = _uniform(0, 0), _uniform(6, 3)
+    ends = uniform(0, 0), uniform(6, 3)
     return Model("a bounce", _two_scalars, c, *mesh, 2, *ends, (3, 3), power=dice.pick([1, 2]))
 
 
 def _electrostatic(c, u, du, x, m):
-    return _slopes(du) - c["voltage"] * (1 + c["tilt"] * x[0]) * (1 - u[0]) ** -1
+    return slopes(du) - c["voltage"] * (1 + c["tilt"] * x[0]) * (1 - u[0]) ** -1
 
 
 def pull_in(dice):
@@ -84,7 +84,7 @@ def _area(c, u, du, x, m):
 def soap_film(dice):
     length, radius = dice.between(0.95, 1.2), dice.between(0.95, 1.1)
     mesh = meshes.interval(dice, length, dice.pick(range(16, 32)))
-    ends = _uniform(1), lambda x: 1 - 0.93 * np.sin(np.pi * x / length)
+    ends = uniform(1), lambda x: 1 - 0.93 * np.sin(np.pi * x / length)
     held, c = [(0, 1.0, "left"), (0, radius, "right")], {"pressure": dice.maybe(-0.03, 0.03)}
     return Model("a soap film", _area, c, *mesh, 2, *ends, (0.5,), held, limits=(0.01, 5))
 
@@ -92,20 +92,20 @@ def soap_film(dice):
 def _mixture(c, u, du, x, m):
     v = u[0]
     entropy = v * m.log(v) + (1 - v) * m.log(1 - v)
-    return _slopes(du) + entropy + c["chi"] * v * (1 - v) - (c["field"] + c["tilt"] * x[0]) * v
+    return slopes(du) + entropy + c["chi"] * v * (1 - v) - (c["field"] + c["tilt"] * x[0]) * v
 
 
 def flory_huggins(dice):
     c = {"chi": dice.between(2.6, 4.5), "field": dice.between(0.02, 0.1)}
     c["tilt"] = dice.between(0.002, 0.01)
     mesh = meshes.interval(dice, dice.between(3, 8), dice.pick(range(16, 32)))
-    return Model("Flory–Huggins", _mixture, c, *mesh, 2, _uniform(0.05), _uniform(0.95), (0.5,))
+    return Model("Flory–Huggins", _mixture, c, *mesh, 2, uniform(0.05), uniform(0.95), (0.5,))
 
 
 def _neo_hookean(c, u, du, x, m):
     (a, b), (d, e) = du
     volume = m.log((1 + a) * (1 + e) - b * d)
-    return a + e + _slopes(du) - volume + c["lame"] * volume**2 / 2 + c["load"] * u[1]
+    return a + e + slopes(du) - volume + c["lame"] * volume**2 / 2 + c["load"] * u[1]
 
 
 def strip(dice):
@@ -166,7 +166,7 @@ def _landau_de_gennes(c, u, du, x, m):
     cube = cube + 27**0.5 * (d * (xz**2 - yz**2) / 2 + xy * xz * yz)
     square = dot(u, u)
     bulk = (c["a"] + c["tilt"] * x[0]) * square / 2 - cube / 3 + square**2 / 4
-    return _slopes(du) + bulk - c["field"] * z
+    return slopes(du) + bulk - c["field"] * z
 
 
 def nematic(dice):
@@ -178,7 +178,7 @@ def nematic(dice):
     n = np.eye(3)[2] if aligned else dice.normal(size=3)
     ordered = 1.5**0.5 * 0.85 * basis @ n @ n / (n @ n)
     mesh = meshes.interval(dice, dice.between(25, 35), dice.pick(range(15, 20)))
-    ends = _uniform(*np.zeros(5)), _uniform(*ordered)
+    ends = uniform(*np.zeros(5)), uniform(*ordered)
     name = "a nematic" + " in a field" * aligned
     model = Model(name, _landau_de_gennes, c, *mesh, 2, *ends, (1,) * 5, generators=generators)
     return replace(model, power=dice.pick([0, 1, 2]))
@@ -186,7 +186,7 @@ def nematic(dice):
 
 def _double_well(c, u, du, x, m):
     field = c["field"] + c["tilt"] * (x[0] + x[1] / 2) + c["facing"] * c.get("normal", 0)
-    return _slopes(du) + (u[0] ** 2 - 1) ** 2 / 4 - field * u[0]
+    return slopes(du) + (u[0] ** 2 - 1) ** 2 / 4 - field * u[0]
 
 
 def _well_numbers(dice):
@@ -196,7 +196,7 @@ def _well_numbers(dice):
 def surface(dice):
     degree, c = dice.pick([1, 2]), _well_numbers(dice) | {"facing": dice.maybe(-0.08, 0.08)}
     *mesh, project = meshes.ellipsoid(dice.between(1.3, 2.2, 3), [200, 66][degree - 1])
-    ends = _uniform(-1), _uniform(1)
+    ends = uniform(-1), uniform(1)
     return Model("an ellipsoid", _double_well, c, *mesh, degree, *ends, project=project)
 
 
@@ -204,9 +204,9 @@ def curved(dice):
     radius = dice.between(1.6, 2.2)
     *mesh, project = meshes.star(dice, radius, 4)
     if dice.chance(0.5):
-        ends, c = (_uniform(-1), _uniform(1)), _well_numbers(dice)
+        ends, c = (uniform(-1), uniform(1)), _well_numbers(dice)
         return Model("a double well", _double_well, c, *mesh, 2, *ends, project=project)
-    ends = _uniform(0), lambda x: 15 * np.exp(-3 * np.sum(x**2, axis=0)[None] / radius**2)
+    ends = uniform(0), lambda x: 15 * np.exp(-3 * np.sum(x**2, axis=0)[None] / radius**2)
     walls = {"held": [(0, 0.0, "all")], "project": project}
     return Model("a mountain pass", _source, _source_numbers(dice), *mesh, 2, *ends, **walls)
 
@@ -221,14 +221,15 @@ FAMILIES = {
 }
 
 
-def generate(seed):
+def generate(seed, families=FAMILIES):
     dice = Dice(seed)
-    family = dice.pick(list(FAMILIES))
-    model = dice.pick(FAMILIES[family])(dice)
-    return replace(
+    family = dice.pick(list(families))
+    model = dice.pick(families[family])(dice)
+    model = replace(
         model,
         family=family,
         task=dice.pick(["escape", "find_transition"]),
         sequel=dice.pick(["", "", "estimate_error", "estimate_error", "refine"]) * model.estimable,
         units=tuple(dice.decades(-9, 9) if dice.chance(0.4) else 1.0 for _ in range(3)),
     )
+    return replace(model, units=(*model.units[:2], 1.0)) if model.simplex else model

@@ -8,6 +8,7 @@ import scipy.linalg
 from scipy.sparse.linalg import spsolve
 
 from adversary.transitions.elements import Elements
+from adversary.transitions.faces import face, step_within
 
 STATIONARY, EIGENVALUE, ENERGY, SAME, GAP = 1e-5, 1e-3, 1e-6, 2e-3, 0.25
 
@@ -17,18 +18,16 @@ def flow(elements, u, pace=0.05):
 
     Each step is linearly implicit, lowers the energy, and changes the field by `pace` at most.
     """
-    mass, (low, high) = elements.mass.toarray(), elements.model.limits
-    energy, rate = elements.energy(u), None
+    (low, high), energy, rate = elements.model.limits, elements.energy(u), None
     for _ in range(int(200 / pace)):
         if not low < u[0].min() <= u[0].max() < high:
             return None
-        g, h = elements.derivatives(u)
+        (g, h), mass = elements.derivatives(u), elements.metric(u)
         h, longest = h.toarray(), pace * max(1, elements.size(u) / 2)
         rate = rate or np.median(abs(h.diagonal()) / mass.diagonal())
         for _ in range(100):
             with suppress(np.linalg.LinAlgError):
-                factor = scipy.linalg.cho_factor(h + rate * mass, check_finite=False)
-                step = -elements.variation(scipy.linalg.cho_solve(factor, g, check_finite=False))
+                step = elements.variation(step_within(elements, u, h + rate * mass, g))
                 size, after = elements.size(step), elements.energy(u + step)
                 if size < longest and (after < energy or (size < 1e-5 and np.isfinite(after))):
                     break
@@ -44,8 +43,8 @@ def flow(elements, u, pace=0.05):
 
 def _spectrum(elements, u):
     """The eigenpairs apart from the symmetries, Newton's correction, and the zero modes."""
-    (g, h), mass, model = elements.derivatives(u), elements.mass.toarray(), elements.model
-    basis, orbit = np.eye(len(g)), np.empty((len(g), 0))
+    (g, h), mass, model = elements.derivatives(u), elements.metric(u), elements.model
+    basis, orbit = face(elements, u), np.empty((len(g), 0))
     if model.generators:
         moves, sizes, _ = np.linalg.svd(np.transpose([(z @ u).ravel() for z in model.generators]))
         orbit = moves[:, : np.sum(sizes > 1e-4)]
@@ -53,6 +52,9 @@ def _spectrum(elements, u):
     values, vectors = scipy.linalg.eigh(basis.T @ (h @ basis), basis.T @ mass @ basis)
     vectors = basis @ vectors
     correction = elements.size(elements.variation(vectors @ (g @ vectors / values)))
+    if model.bounds is not None:  # no force may pull a value off its bound
+        pulled = step_within(elements, u, np.diag(abs(h).sum(axis=1)), g)
+        correction = max(correction, elements.size(elements.variation(pulled)))
     return values, vectors, correction, orbit.shape[1]
 
 
@@ -117,6 +119,8 @@ def path_faults(elements, chain, fields, claimed):
     if not np.isfinite([*energies, *between]).all():
         return ["the path crosses a singularity"]
     found, slack = [], ENERGY * (max(levels) - levels[0])
+    if (bounds := elements.model.bounds) and abs(np.clip(fields, *bounds) - fields).max() > 1e-12:
+        found.append("the path leaves its bounds")
     if not np.allclose(
         [*claimed, *(s.energy for s, _ in chain)], [*energies, *levels], ENERGY, slack
     ):

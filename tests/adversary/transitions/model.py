@@ -25,6 +25,9 @@ class Model:
     limits: tuple = (-40, 40)  # of component 0: a flow that passes either has run away
     pole: float = np.inf  # of the density, in component 0
     generators: tuple = ()  # matrices of the symmetries of the components
+    bounds: tuple = None  # on every component
+    simplex: bool = False  # whether the components sum to one
+    mobility: Callable = None  # of component 0 and x
     estimable: bool = True  # whether the mesh is fine enough to ask for an error bar
     family: str = ""
     task: str = ""

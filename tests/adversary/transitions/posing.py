@@ -16,6 +16,15 @@ COMM = MPI.COMM_WORLD
 class _Functions:
     log, exp = staticmethod(ufl.ln), staticmethod(ufl.exp)
 
+    @staticmethod
+    def reciprocal(value):
+        return 1 / value
+
+    @staticmethod
+    def table(function, value):
+        knots = np.linspace(-3, 3, 6001)
+        return imf.tabulated(knots, function(knots))(value)
+
 
 class PosedModel:
     def __init__(self, elements):
@@ -55,7 +64,13 @@ class PosedModel:
         return (f * self.weight if model.power else f) * ufl.dx(degree=4 * model.degree)
 
     def problem(self):
-        return imf.Problem(self.V, self.energy, weight=self.weight, bcs=self.bcs)
+        model, more = self.model, {}
+        if model.bounds:
+            bounds = imf.Bounds(*(self.unit * np.array(model.bounds)))
+            more["constraints"] = [imf.Simplex() if model.simplex else bounds]
+        if model.mobility:
+            more["mobility"] = lambda phi: model.mobility(phi / self._constant(self.unit), self.x)
+        return imf.Problem(self.V, self.energy, weight=self.weight, bcs=self.bcs, **more)
 
     @property
     def boundary(self):
