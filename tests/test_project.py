@@ -9,6 +9,7 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import numpy as np
 import pytest
 from cases import BRATU_FOLD, CYLINDERS, LAMELLAE, LB_SADDLE, NEUMANN_NUCLEUS, ROOT
 
@@ -150,6 +151,25 @@ def test_wetting_demo(tmp_path):
     assert 0 < numbers("barrier", text)[0] < flat / 2
     start, end = numbers("minimum  energy", text)
     assert end == pytest.approx(-start)
+
+
+@pytest.mark.slow
+def test_grain_boundary_demo(tmp_path):
+    """The start is a flat boundary of tension √2/3 in a uniform solution."""
+    text = demo("grain_boundary", tmp_path)
+    start, end = numbers("minimum  energy", text)
+    assert start == pytest.approx(14 * 2**0.5 / 3 + 2 * 14**2 * 0.125**2, rel=1e-3)
+    assert end < start
+    assert "a nucleus at (0, 0)" in text
+
+
+@pytest.mark.slow
+def test_three_phases_demo(tmp_path):
+    """The barrier is between the classical ones for a bare interface and for a thin coat."""
+    text = demo("three_phases", tmp_path)
+    bare = np.pi / 4 * (0.1 * np.pi / 4 * 8**0.5) ** 2 / 0.55
+    assert (1 + 0.5**0.5) ** 2 / 4 * bare < numbers("barrier", text)[0] < bare
+    assert numbers("minimum  energy", text) == pytest.approx([0, -0.55])
 
 
 @pytest.mark.slow

@@ -78,6 +78,13 @@ class Layout:
         values = values * self.within_fields if self.fields.count > 1 else values
         return self.pattern.row_sums(values, self.fields.labels)
 
+    def tied_row_sums(self, values: Array) -> Array:
+        """`row_sums`, over the columns of all fields that share the row's unit."""
+        if not self.is_tied.any():
+            return self.row_sums(values)
+        within = self.by_entry(self.ties) == self.by_entry(self.ties, "columns")
+        return self.pattern.row_sums(values * within, self.fields.labels)
+
     def diagonal(self, values: Array) -> Array:
         """The diagonal of PᵀAP, from the local values of A."""
         index, pattern = self.free.index, self.pattern

@@ -183,8 +183,10 @@ class Operator:
 
     @cached_property
     def magnitude(self) -> Array:
-        """About the sum of the magnitudes in each row, within its field."""
-        return self.space.row_sums(abs(self.local)) + sum(term.magnitude for term in self.terms)
+        """About the sum of the magnitudes in each row, within the fields that share its unit."""
+        layout = self.space.layout
+        own = layout.free.restrict(layout.tied_row_sums(abs(self.local)))
+        return own + sum(term.magnitude for term in self.terms)
 
     @cached_property
     def solve_noise(self) -> Array:

@@ -14,4 +14,6 @@ def cancelling_terms(point: Point, modes: Array) -> Array:
     """For each mode, the magnitude of the zeroth-order terms in its eigenvalue."""
     scale, space = point.scale, point.system.space
     typical = space.fields.spread(scale.stiffnesses * scale.metric.weights) * space.row_sizes[0]
-    return dot(space.comm, modes**2, np.minimum(abs(point.hessian.reaction), _MAX_TERM * typical))
+    coupled = space.layout.free.restrict(space.layout.tied_row_sums(point.hessian.local))
+    terms = np.maximum(abs(point.hessian.reaction), abs(coupled))
+    return dot(space.comm, modes**2, np.minimum(terms, _MAX_TERM * typical))

@@ -78,9 +78,9 @@ class PseudoArclength:
         self._extents = np.maximum(point.extents(point.scale), travelled)
         self._weights = system.space.fields.spread(self._extents**-2) / system.space.volume
         # Between ends of one sign, every decade gets its share of the steps.
-        self._unit = abs(end - begin)
+        self.unit = abs(end - begin)
         if begin * end > 0:
-            self._unit = min(self._unit, abs(value) * max(1.0, abs(np.log(end / begin))))
+            self.unit = min(self.unit, abs(value) * max(1.0, abs(np.log(end / begin))))
         self._unresolved = unresolved
         clear = len(self._problem.symmetries.generators(point, self.scale))
         self._threshold = CLEAR_GENERATOR if clear >= zero_modes else FAINT_GENERATOR
@@ -140,7 +140,7 @@ class PseudoArclength:
     def product(self, x: Array, p: float, y: Array, q: float) -> float:
         """The inner product of the steps (x, p) and (y, q)."""
         field = dot(self._system.comm, self._weights * x, self._system.space.mass(y))
-        return float(field + p * q / self._unit**2)
+        return float(field + p * q / self.unit**2)
 
     def solve_at(self, x: Array, value: float) -> PointOnBranch:
         """The point of the branch at exactly this parameter value, from a guess of its field."""
@@ -173,13 +173,13 @@ class PseudoArclength:
     def max_norm(self, step: Array, change: float) -> float:
         """The largest change that a step makes in any field or in the parameter, in its unit."""
         fields = self._system.space.fields
-        return max(fields.relative(step, self._extents), abs(change) / self._unit)
+        return max(fields.relative(step, self._extents), abs(change) / self.unit)
 
     def derivatives(self, x: Array, value: float) -> tuple[Array, Array]:
         """Central differences in the parameter: of the gradient, and of the field at fixed mass."""
         scale, relative = self.scale, _Arclength.increment
         point = self.at(x, value)
-        h, middle, beside = relative * self._unit, point.gradient, self.beside(point)
+        h, middle, beside = relative * self.unit, point.gradient, self.beside(point)
         while True:
             ends = []
             for sign in (1, -1):
@@ -188,7 +188,7 @@ class PseudoArclength:
             (above, ahead), (below, behind) = ends
             second = scale.error((above - 2 * middle + below) / 10)
             linear = second <= _Arclength.linearity * scale.force(above - below)
-            finest = h < max(relative * abs(value), relative**4 * self._unit)
+            finest = h < max(relative * abs(value), relative**4 * self.unit)
             if finest or (linear and np.isfinite(scale.force(above - below))):
                 return (above - below) / (2 * h), (ahead - behind) / (2 * h)
             h /= 100

@@ -33,7 +33,10 @@ def locate_zero(
     tried: dict[float, tuple[float, PointOnBranch]] = {}
 
     def value(distance: float) -> float:
-        if curve.cosine(here, at := curve.advance(here, distance)) < _SAME_BRANCH:
+        at = curve.advance(here, distance)
+        if curve.cosine(here, at) < _SAME_BRANCH and here.point.tangent.is_same_face(
+            at.point.tangent
+        ):
             raise Diverged("the corrector changed branches")
         return tried.setdefault(distance, (test(at), at))[0]
 

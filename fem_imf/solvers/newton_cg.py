@@ -184,19 +184,17 @@ class NewtonCG:
         comm, hessian = point.system.comm, point.hessian
         stiffness = hessian.magnitude + self.scale.stiffness * self.scale.metric.diagonal
         steps = [correction.step / 2**k for k in range(_NewtonCG.max_projections)]
+        size, self._at_edge = point.step_size(correction.step, self.scale), False
         for step in (*steps, -point.tangent.project(gradient / stiffness)):
             trial = point.retract_in_domain(step)
             slope = dot(comm, point.gradient, trial.x - point.x)
-            self._at_edge = trial.finite and slope < 0
-            if (
-                self._at_edge
-                and _energy_change(point, trial, self.scale) < _NewtonCG.acceptance * slope
-            ):
-                if step is steps[0] and correction.truncated:
-                    self.region.expand()
+            if not (trial.finite and slope < 0):
+                continue
+            if _energy_change(point, trial, self.scale) < _NewtonCG.acceptance * slope:
+                self._at_edge = not trial.tangent.is_same_face(point.tangent)
+                self.region.update(float(step is steps[0]), size, at_boundary=correction.truncated)
                 return trial
-        self._at_edge = False
-        self.region.update(0.0, point.step_size(correction.step, self.scale), at_boundary=False)
+        self.region.update(0.0, size, at_boundary=False)
         return None
 
     def relax_stiff_terms(self, point: Point, rows: Array, before: float) -> Point:

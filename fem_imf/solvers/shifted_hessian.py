@@ -9,6 +9,7 @@ import numpy as np
 from fem_imf.linalg.inverses import Factors, Inverse
 from fem_imf.linalg.operators import Operator
 from fem_imf.linalg.shifted import convexify
+from fem_imf.linalg.tangent import Tangent
 from fem_imf.parallel import dot
 from fem_imf.points.point import Point
 from fem_imf.points.scale import Scale
@@ -43,6 +44,7 @@ class ShiftedHessian:
         self._factors = factors
         self._inverse: Inverse | None = None
         self._built_at = self._weights = np.empty(0)
+        self._tangent: Tangent
         self._shift = self._wanted = 0.0
         self._margin = _Shift.margin
         self.found_lower = False

@@ -143,7 +143,7 @@ class Symmetries:
         for seed in range(_MAX_FIELDS):
             rough = (1.0 if seed else 0.1) * probes.noise(4 + 100 * seed)
             step = point.scale.units * (smooth + rough) / 8
-            yield point.retract_in_domain(np.where(sides * step > 0, -step, step))
+            yield point.retract_in_domain(np.where(sides, -sides * abs(step), step))
 
     def _is_twisted_symmetry(self, point: Point, motion: Array, twist: Array, near: Point) -> bool:
         """Whether a rotation with this twist preserves the energy and the Dirichlet values."""

@@ -7,6 +7,7 @@ Source: the documentation of bice, "Pseudo-Arclength Continuation".
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,7 @@ class _Stepping:
     # At a pitchfork that zero is double, and so is always further ahead than predicted. It is at
     # the fold if the two predicted distances keep their ratio from step to step, to within this.
     same_ratio = 0.2
+    max_cycles = 10  # of a search from the last state
     max_jump, max_halvings = 0.3, 3  # for the minimum alongside: in amplitudes, and of a step
     generic = 0.01  # the fraction of the range at which the parameter is taken to be generic
 
@@ -87,9 +89,8 @@ def follow(
             raise InputError("parameter must be a scalar dolfinx.fem.Constant of the energy.")
         forms = (functional.form for functional in system.functionals)
         constants = [c for form in forms for c in form.constants()]
-        constants += [
-            c for own in (*system.manifold.integrals, *system.manifold.nodal) for c in own.constants
-        ]
+        constants += [c for integral in system.manifold.integrals for c in integral.constants]
+        constants += [c for nodal in system.manifold.nodal for c in nodal.constants]
         used = any(getattr(c, "_cpp_object", None) is parameter._cpp_object for c in constants)
         weight = unique_pre_traversal(ufl.as_ufl(system.assembler.weight))
         if any(getattr(term, "_cpp_object", None) is parameter._cpp_object for term in weight):
@@ -177,6 +178,7 @@ class _Continuation:
         self.minima: list[CriticalPoint] = []
         self._changes: list[tuple[float, int, int]] = []
         self._fold: float | None = None
+        self._has_free_boundary = False
 
     def run(
         self,
@@ -203,6 +205,9 @@ class _Continuation:
             there, fold = None, None
             with suppress(Diverged):
                 there, fold = self._step(here, length, end)
+            for stride in (length, _Stepping.longest / 2):
+                if there is None or fold is not None:
+                    there, fold = self._past_pinning(here, stride, end) or (there, fold)
             found = None if there is None else self._verify(here, there, length)
             if there is None or found is None:
                 self._fold = (
@@ -257,6 +262,27 @@ class _Continuation:
             return None, None
         return curve.advance(here, 0.8 * distance), tip
 
+    def _past_pinning(
+        self, here: PointOnBranch, length: float, end: float
+    ) -> tuple[PointOnBranch, None] | None:
+        """A like state a step ahead, and within two cells, if some nodes are held.
+
+        The mesh pins an obstacle's interface node by node, and so gives its branch false folds.
+        """
+        curve, scale, index = self._curve, self._curve.scale, self.states[-1].state.index
+        if not self._has_free_boundary:
+            return None
+        cell = here.point.step_size(here.point.jumps, scale)
+        change = np.copysign(min(length * curve.unit, self._max_change), end - here.value)
+        value = end if abs(end - here.value) < abs(change) else here.value + change
+        settings = replace(Settings.within_task(index, None), max_cycles=_Stepping.max_cycles)
+        with suppress(Diverged, ConvergenceError):
+            start = curve.at(here.point.x, value, here.point.warm_start)
+            found = Search(self._problem, settings).run(start).point
+            if start.step_size(found.x - start.x, scale) < 2 * cell:
+                return curve.solve_at(found.x, value), None
+        return None
+
     def _verify(
         self, here: PointOnBranch, there: PointOnBranch, length: float
     ) -> CriticalPoint | None:
@@ -280,7 +306,8 @@ class _Continuation:
             which = min(before, before + direction)
 
             def eigenvalue(at: PointOnBranch, which: int = which) -> float:
-                return examine(problem, at.point, modes=modes).physical.values[which]
+                values = examine(problem, at.point, modes=modes).physical.values
+                return values[which] if which < len(values) else 1.0  # the nodes are all held
 
             value = locate_zero(self._curve, here, length, eigenvalue, 1e-5)[1]
             tolerance = 1e-3 * abs(there.value - here.value)
@@ -316,6 +343,7 @@ class _Continuation:
 
     def _record(self, at: PointOnBranch, found: CriticalPoint) -> None:
         self.values.append(at.value)
+        self._has_free_boundary = 0 < at.point.tangent.dimension < at.point.system.space.dimension
         self.states.append(found)
         if self._verbose:
             state = found.state
@@ -343,6 +371,11 @@ class _Continuation:
     def warn(self) -> None:
         for found in (*self.states, *self.minima):
             found.verdict.warn()
+        if self._fold is not None and self._has_free_boundary:
+            warn(
+                f"The fold at {self._fold:.8g} may come from the mesh, which pins the place where "
+                "the field meets its bounds. See whether a finer mesh has it too."
+            )
 
     def result(self) -> Branch:
         """The `Branch` so far."""

@@ -114,6 +114,7 @@ def test_a_transition_stays_within_its_bounds(task):
     assert max(largest(abs(phi.x.array)) for phi in found.path.fields) == 1
 
 
+@pytest.mark.slow
 def test_the_landscape_has_both_ends():
     found = imf.explore(obstacle(line(40, 1, 4.0), 0.5), -1.0, upward=1)
     energies = sorted(state.energy for state in found.states if state.index == 1)
@@ -128,6 +129,36 @@ def test_a_nucleus_is_followed_in_its_driving_force():
     branch = imf.follow(problem, imf.find_saddle(problem, dip), tilt, 0.8, minimum=-1.0)
     assert branch.values[-1] == approx(0.8)
     assert branch.barriers == approx(nucleus(np.array(branch.values)), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_folds_that_pinning_makes_are_stepped_over():
+    """The barrier is from SciPy's solve_bvp, with a free boundary on either side."""
+    V = line(60, 1, 4.0)
+    area, drive = 4 * np.pi * ufl.SpatialCoordinate(V.mesh)[0] ** 2, fem.Constant(V.mesh, 4 / 3)
+
+    def energy(p):
+        return area * (8 * stiff(p) / np.pi**2 + 4 * p * (1 - p) - drive * p**2 * (3 - 2 * p)) * dx
+
+    problem = imf.Problem(V, energy, weight=area, constraints=[imf.Bounds(0, 1)])
+    saddle = imf.find_saddle(problem, lambda x: np.clip(1.9 - x[0], 0, 1))
+    branch = imf.follow(problem, saddle, drive, 5 / 6)
+    assert (branch.fold, branch.energies[-1]) == (None, approx(23.8998, rel=0.01))
+
+
+def test_a_bar_is_followed_past_its_elastic_limit():
+    W = mixed(line(20, 1, 3.0).mesh, 1, 1)
+    strain = fem.Constant(W.mesh, 0.9)
+
+    def energy(q):
+        d, u = ufl.split(q)
+        return ((1 - d) ** 2 * (u.dx(0) + strain) ** 2 / 2 + d + stiff(d)) * dx
+
+    settings = {"metric": ("L2", "instant"), "constraints": [imf.Bounds(0, field=0)]}
+    problem = imf.Problem(W, energy, bcs=held(W, 1), **settings)
+    branch = imf.follow(problem, imf.find_minimum(problem, (0.0, 0.0)), strain, 1.1)
+    assert branch.index_changes == ((approx(1.0, abs=1e-4), 0, 1),)
+    assert branch.energies[-1] == approx(3 * (1 - 0.5 / 1.1**2))
 
 
 def test_a_pure_phase_is_followed_to_its_spinodal():

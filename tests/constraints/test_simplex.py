@@ -52,6 +52,31 @@ def test_a_nucleus_of_one_phase_leaves_the_third_out(method, options):
     assert not fractions[:, 1].any()
 
 
+def steinbach(cells, drive):
+    """No gradient is squared, so the Hessian's diagonal blocks are zero."""
+
+    def energy(p):
+        interface = 4 * (p[0] * p[1] - p[0].dx(0) * p[1].dx(0) / np.pi**2)
+        return (interface - drive * p[1]) * dx
+
+    return imf.Problem(line(cells, 1, 3.0, (2,)), energy, constraints=[imf.Simplex()])
+
+
+def test_gradient_terms_that_only_couple_the_phases():
+    def guess(x):
+        bump = 0.3 * (1 + np.cos(np.pi * np.minimum(x[0], 1)))
+        return np.array([1 - bump, bump])
+
+    assert imf.find_saddle(steinbach(90, 2.0), guess).energy == approx(1 / 4, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_pinned_interface_between_equal_phases_is_carried_across():
+    with pytest.warns(imf.ResultWarning, match="pins an interface"):
+        found = imf.find_transition(steinbach(50, 0.0), (1, 0), (0, 1))
+    assert (len(found.chain), found.barrier) == (3, approx(1.0, rel=3e-3))
+
+
 def test_the_phase_with_the_cheaper_interface_comes_first():
     found = imf.escape(three_phases(line(60, 1, 9.0, (3,))), (1, 0, 0))
     assert found.barrier == approx(np.pi / 16, rel=3e-3)

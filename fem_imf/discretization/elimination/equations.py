@@ -90,5 +90,6 @@ class GroupEquations:
             f"The metric of {name} is '{kind}', but the energy has no strict {extremum} in it "
             f"here. If it is {example}, use '{other}'. If it can go unstable, as an order "
             "parameter can, give it dynamics with 'L2'. A multiplier needs a lower degree than the "
-            "field that it constrains."
+            "field that it constrains. If a factor can vanish, as a phase's share h does, write "
+            "1e-6 + (1 - 2e-6) * h."
         )
