@@ -88,14 +88,14 @@ def test_a_new_method_gets_the_outer_loop():
 class Degenerate(Metric):
     """L² with the mobility 3 - 2 max φ²: 3 at the saddle, and 1 at the minima."""
 
-    def at(self, x):
+    def at(self, x, local):
         square = max(COMM.allgather(np.max(x**2, initial=0.0)))
         return Metric(self.space, self.weights / max(3 - 2 * square, 0.5))
 
 
 def test_the_metric_may_depend_on_the_point():
     plain, problem = allen_cahn(cells=10), allen_cahn(cells=10)
-    problem.system.metric = Degenerate(problem.system.space, np.ones(1))
+    problem.system.varying_metric = Degenerate(problem.system.space, np.ones(1))
     for state, mobility in ((0.0, 3.0), (1.0, 1.0)):
         expected = mobility * imf.analyze(plain, state).eigenvalues
         assert imf.analyze(problem, state).eigenvalues == pytest.approx(expected)

@@ -20,6 +20,9 @@ from fem_imf.verify.slicing import FAILURE
 
 class _Davidson:
     max_iterations, max_runs = 5000, 4  # each further run has a tighter tolerance
+    # The eigenvalues may be this much smaller than assumed. The margin also matters in a cluster:
+    # the chance of settling on a neighbour of an eigenvalue is the residual over their distance.
+    margin = 10.0
     dependent = 0.01  # the squared sine of the angle below which a start vector is dropped
 
 
@@ -61,16 +64,15 @@ class BlockEigensolve:
                 start,
                 start[:0],
                 count=count,
-                tolerance=self.accuracy * assumed,
+                tolerance=self.accuracy * assumed / _Davidson.margin,
                 iterations=_Davidson.max_iterations,
-                guards=1,
             )
             if found is None:
                 raise ConvergenceError(FAILURE)
             # Run again if the computed eigenvalues are far smaller than the tolerance assumed.
             self._size = max(abs(found.values[-1]), 1e-3 * assumed)
             self._start, start = found.vectors, np.vstack([found.vectors, start[count:]])
-            if self._size > assumed / 10:
+            if self._size > assumed / _Davidson.margin:
                 break
         assert found is not None
         return found

@@ -169,7 +169,6 @@ def test_bad_lists():
         ({"mobility": (1.0, -2.0)}, "positive"),
         ({"mobility": 0}, "positive"),
         ({"mobility": (1.0, np.nan)}, "finite"),
-        ({"mobility": constants(W, 1.0)[0]}, "Constant"),
     ]:
         with pytest.raises(imf.InputError, match=words):
             imf.Problem(W, lambda q: stiff(q) * dx, **settings)

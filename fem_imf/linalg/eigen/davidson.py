@@ -30,7 +30,6 @@ def davidson(
     count: int,
     tolerance: float,
     iterations: int,
-    guards: int = 0,
 ) -> Pairs | None:
     """The lowest eigenpairs by a preconditioned block solver, from a warm start.
 
@@ -43,8 +42,6 @@ def davidson(
         count: How many pairs are wanted.
         tolerance: The residual to reach if round-off allows, in the unit of the eigenvalues.
         iterations: The limit on iterations.
-        guards: How many more vectors to improve at each step. Without one, the iteration may settle
-            on a close neighbour of the last eigenvalue.
 
     Returns:
         The pairs, or None if they did not converge.
@@ -105,7 +102,7 @@ def davidson(
             "eps_tol": max(tolerance / unit, ACCURACY * inexact),
             "eps_max_it": iterations,
             "eps_ncv": 4 * len(first) + 10,
-            "eps_gd_blocksize": count + guards,
+            "eps_gd_blocksize": count,
             "eps_gd_initial_size": len(first),
             "eps_gd_minv": len(first) + 2,
             "eps_gd_plusk": count,
