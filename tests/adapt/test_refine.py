@@ -61,6 +61,7 @@ def test_the_error_of_a_barrier_under_a_conserved_mass(lumped):
     assert imf.estimate_error(problem, transition) == pytest.approx(error, rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_error_of_a_pattern():
     sides = BOX[0] / 4, BOX[1] / 2
     V = rectangle((8, 14), 2, sides, "quadrilateral")
@@ -145,6 +146,7 @@ def test_a_thin_wall_in_a_large_box(folder):
     assert imf.load(again, folder / "drop.h5").energy == refined.result.energy
 
 
+@pytest.mark.slow
 def test_the_cap_on_unknowns_keeps_the_best():
     problem, saddle, exact = drop()
     with pytest.raises(imf.ConvergenceError, match="max_unknowns") as caught:
@@ -185,6 +187,7 @@ def test_a_result_of_a_nearby_problem_gets_no_error_bar():
             task(problem, saddle)
 
 
+@pytest.mark.slow
 def test_masses_stay_equal_where_a_finer_rule_measures_them_otherwise():
     V = line(16, 1, 12.0)
     r = 1 + ufl.SpatialCoordinate(V.mesh)[0]
@@ -276,6 +279,7 @@ def test_a_failure_of_the_last_descent_keeps_the_saddle(monkeypatch):
     assert (caught.value.saddles, caught.value.branch) == ((), None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [50, 70])
 def test_minima_of_another_mesh_are_ends_under_a_conserved_mass(cells):
     rough = cahn_hilliard(cells)
@@ -353,6 +357,7 @@ def test_a_dirichlet_condition_does_not_spread():
         assert finer.system.space.dimension == free
 
 
+@pytest.mark.slow
 def test_constraints_weights_and_followers_are_refined():
     W = mixed(line(8, length=12.0).mesh, (2, (3,)), 2)
 

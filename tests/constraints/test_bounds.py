@@ -146,6 +146,7 @@ def test_the_folds_that_pinning_makes_are_stepped_over():
     assert (branch.fold, branch.energies[-1]) == (None, approx(23.8998, rel=0.01))
 
 
+@pytest.mark.slow
 def test_a_bar_is_followed_past_its_elastic_limit():
     W = mixed(line(20, 1, 3.0).mesh, 1, 1)
     strain = fem.Constant(W.mesh, 0.9)

@@ -85,6 +85,7 @@ def test_a_dark_soliton_in_a_trap():
     assert (dark.energy, *dark.multipliers) == pytest.approx((22.0777023, 36.2881088), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_linear_integral_is_a_mean():
     V = line(60)
     constraints = [imf.Integral(lambda u: u * dx, 0.6)]
@@ -219,6 +220,7 @@ def test_a_unit_vector_with_one_component_fixed_and_a_mean():
     assert along_line(state.phi) == pytest.approx(np.tile([0.8, 0, 0.6], (81, 1)), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_magnet_with_its_stray_field():
     """Across a film, the potential makes a hard axis of the normal."""
     W = mixed(line(10).mesh, (2, (3,)), 3)

@@ -77,6 +77,7 @@ def test_a_pinned_interface_between_equal_phases_is_carried_across():
     assert (len(found.chain), found.barrier) == (3, approx(1.0, rel=3e-3))
 
 
+@pytest.mark.slow
 def test_the_phase_with_the_cheaper_interface_comes_first():
     found = imf.escape(three_phases(line(60, 1, 9.0, (3,))), (1, 0, 0))
     assert found.barrier == approx(np.pi / 16, rel=3e-3)

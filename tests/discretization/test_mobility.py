@@ -48,6 +48,7 @@ def test_the_spectrum_is_that_of_the_flow(metric, mean, kappa, options):
     assert ratio == approx(expected[0] / imf.analyze(plain, top).eigenvalues[0], rel=3e-4)
 
 
+@pytest.mark.slow
 def test_the_path_follows_the_mobility_of_each_field():
     def energy(q):
         a, b = q.split()

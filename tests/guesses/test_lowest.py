@@ -70,6 +70,7 @@ def test_the_sharpest_corner():
     assert barrier == pytest.approx(DROP * np.arctan2(14, 16) / (2 * np.pi), rel=0.02)
 
 
+@pytest.mark.slow
 @TASKS
 def test_a_wall_that_the_minimum_does_not_feel(task):
     """Its energy has no slope or curvature at φ = 0, and favours the other phase."""

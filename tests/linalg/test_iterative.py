@@ -76,6 +76,7 @@ def test_the_papers_step_is_the_same_on_both_paths(dt):
     assert energies[1] == pytest.approx(energies[0], rel=1e-7)  # the min-mode is solved to 1e-6
 
 
+@pytest.mark.slow
 def test_a_transition_and_a_branch_need_no_factorisation():
     problem = allen_cahn(1.0, 5.0, petsc_options=GAMG)
     assert imf.find_transition(problem, -1, 1).barrier == pytest.approx(LAYER_ON_5, abs=1e-8)

@@ -176,6 +176,7 @@ def helix():
     return fem.functionspace(mesh.create_mesh(COMM, cells, ufl.Mesh(element), points), ("P", 2))
 
 
+@pytest.mark.slow
 def test_every_kind_of_panel_reaches_the_file(folder):
     from matplotlib.image import imread
 
@@ -209,6 +210,7 @@ def test_bad_arguments_are_refused(made, folder):
             plot(result, path)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_matplotlib_is_loaded_late_and_pyplot_never(folder):
     script = """

@@ -105,6 +105,7 @@ def test_a_checkpoint_of_format_1_resumes(folder):
     assert (new.history, new.energy) == (old.history, pytest.approx(old.energy))
 
 
+@pytest.mark.slow
 def test_an_exploration_is_extended(folder):
     problem, path = problem_on(COMM), folder / "a.h5"
     assert len(imf.explore(problem, 1.0, upward=1, checkpoint=path).states) < 5

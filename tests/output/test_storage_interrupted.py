@@ -61,6 +61,7 @@ def start(script, path):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_search_resumes(folder):
     problem, path = problem_on(COMM), folder / "search.h5"
     settings = {"method": imf.ConvexSplitting(dt=5.0, steps=20), "verbose": False}
@@ -85,6 +86,7 @@ def test_a_killed_search_resumes(folder):
     assert load(problem, path).converged
 
 
+@pytest.mark.slow
 def test_running_out_of_room_loses_nothing(folder):
     with start(NO_ROOM, folder / "state.h5") as run:
         lines = run.communicate(timeout=120)[0].splitlines()

@@ -29,6 +29,7 @@ def test_a_shallow_minimum_on_the_way(place, width):
     assert sorted(means(end)[0] for end in ends) == pytest.approx([-1, place], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_rough_landscapes_against_an_ode_solver(seed):
     """Uniform fields follow an ordinary equation. The second may be far quicker or slower."""

@@ -38,6 +38,7 @@ def test_a_window_behind_many_softer_modes():
     assert [change[0] for change in found.index_changes] == pytest.approx([0.42, 0.45], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coupling", [0.0, 30.0])
 def test_a_branch_that_ends_in_a_pitchfork_has_a_fold_there(coupling):
     """The second field follows the square of the first, as a beam's stretch does its slope."""

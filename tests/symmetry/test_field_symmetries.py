@@ -72,6 +72,7 @@ def test_the_rate_of_a_phase_slip_against_dense_eigenvalues():
     assert rate == pytest.approx(exact, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_rate_of_a_magnet_with_one_easy_axis():
     """The saddle is the equator. With one node, the rate is Brown's."""
     V, epsilon = line(100, 2, 1.0, (3,)), 0.01
@@ -201,6 +202,7 @@ def test_the_volume_of_the_turns_of_a_sphere():
         volume(problem, lambda x: x[0] * x[1] + x[2])
 
 
+@pytest.mark.slow
 def test_the_volumes_of_internal_orbits():
     three = imf.Problem(line(10, shape=(3,)), hat)
     assert volume(three, (0, 0, 2)) == pytest.approx(16 * np.pi)

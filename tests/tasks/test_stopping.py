@@ -49,6 +49,7 @@ print(dolfinx.fem.assemble_scalar(compiled_form(mesh.comm, 1 * ufl.dx(mesh))))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_runs_share_a_cache_in_which_one_was_killed(tmp_path):
     def start(**more):
@@ -85,6 +86,7 @@ for make in used, lambda: imf.read_mesh(ROOT / "meshes/disk.msh"):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_mesh_may_be_freed_while_an_exception_is_pending(tmp_path, ranks):

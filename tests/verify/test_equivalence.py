@@ -89,6 +89,7 @@ def test_a_vacancy_in_a_lattice_is_aligned_by_the_vacancy():
     assert holed / whole == pytest.approx(100, rel=0.02)
 
 
+@pytest.mark.slow
 def test_turned_copies_in_a_disk_and_on_a_sphere():
     disk = imf.Problem(oval(), lambda u: double_well(u, 0.25) * dx)
     a, b = (imf.find_saddle(disk, lambda x: np.tanh(3 * x[0] * c + 3 * x[1])) for c in (0.2, -3))  # noqa: B023
@@ -120,6 +121,7 @@ def test_the_volume_of_translates_has_no_cap(count):
         assert volume(problem, modulated) == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_rate_of_a_phase_slip_grows_smoothly_with_the_number_of_rolls():
     def prefactor(n, k=1.08):
         length = 2 * np.pi * n / k
