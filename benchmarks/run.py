@@ -12,6 +12,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import adaptive
+import bounce
 import lowest
 import methods
 import peers
@@ -42,6 +43,7 @@ BENCHMARKS = {
     "robustness": robustness.run,
     "lowest": lowest.run,
     "escape": ways.escape,
+    "bounce": bounce.run,
     "explore": release.explore,
     "wall": release.wall,
 }

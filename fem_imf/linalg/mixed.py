@@ -154,7 +154,10 @@ class _Storage:
             rows += pair[: 1 + (i != j)]
             columns += pair[::-1][: 1 + (i != j)]
         self._size = size = int(sizes[:, comm.rank].sum())
-        self._mat = allocate(comm, (size, size), np.concatenate(rows), np.concatenate(columns))
+        # On several ranks, PETSc hands MUMPS nothing of a row that has no diagonal entry.
+        diagonal = np.arange(size, dtype=rows[0].dtype) + int(starts[0, comm.rank])
+        places = (np.concatenate([*part, diagonal]) for part in (rows, columns))
+        self._mat = allocate(comm, (size, size), *places)
         self._basis: Any = None
         self._reduced: Any = None
         self.solver = Factorization(self._filled(system), space.options, "", space.layout.dimension)
@@ -165,7 +168,7 @@ class _Storage:
         A column of Z that is zero gets a pivot of one.
         """
         parts = [v for (i, j), (_, v) in system.values.items() for _ in range(1 + (i != j))]
-        self._mat.setValuesCOO(np.concatenate(parts))
+        self._mat.setValuesCOO(np.concatenate([*parts, np.zeros(self._size)]))
         if system.basis is None:
             return self._mat
         rows, columns, values = system.basis[0](self._size)
