@@ -37,6 +37,7 @@ BENCHMARKS = {
     "multigrid": scaling.multigrid,
     "conserved": scaling.conserved,
     "ranks": scaling.ranks,
+    "sweep": scaling.sweep,
     "fourth-order": scaling.fourth_order,
     "distribution": scaling.distribution,
     "memory": scaling.memory,

@@ -90,6 +90,17 @@ def growth(case, sizes, environment=None):
     print(f"{more:.1f} times the unknowns take {longer:.1f} times the time")
 
 
+def sweep(quick):
+    """demos/sweep.py on 2 ranks over 1, with a problem on each"""
+    demo, times = Path(__file__).parents[1] / "demos/sweep.py", []
+    with tempfile.TemporaryDirectory() as folder:
+        for ranks, values in (1, 1), (1, 4 if quick else 24), (2, 4 if quick else 24):
+            command = ["timeout", "600", "mpirun", "-n", str(ranks), sys.executable, demo]
+            output = subprocess.check_output([*command, "--output", folder, f"--values={values}"])
+            times.append(float(output.split()[-1]))
+    print(f"{times[1]:.1f} s and {times[2]:.1f} s: {times[1] / times[2]:.2f} times faster")
+
+
 def million(quick):
     """Lane–Emden on the unit cube, from 46³ to 100³ cells"""
     growth("lane-emden", (8, 12) if quick else (46, 100))

@@ -173,6 +173,15 @@ def test_three_phases_demo(tmp_path):
 
 
 @pytest.mark.slow
+def test_sweep_demo(tmp_path):
+    """A problem on each rank gives the table that one shared problem does."""
+    apart, shared = (demo("sweep", tmp_path, "--values=3", f"--group={k}", ranks=2) for k in (1, 2))
+    assert numbers("barrier", apart) == pytest.approx(numbers("barrier", shared), rel=1e-6)
+    assert numbers("barrier", apart)[0] == pytest.approx(numbers("classical", apart)[0], rel=0.03)
+    assert np.loadtxt(tmp_path / "sweep.csv", delimiter=",").shape == (3, 3)
+
+
+@pytest.mark.slow
 def test_constriction_demo(tmp_path):
     """The barrier is a flat wall across a unit block, of tension 2√2 κ/3."""
     text = demo("constriction", tmp_path)
