@@ -54,7 +54,8 @@ def _one_bulk_phase(start: Point) -> Iterator[tuple[Array, Array]]:
     uniform = system.probes.uniform
     if dofs.any_fixed:
         curvatures = scale.stiffnesses * scale.metric.weights
-        wave = 1 / np.max(space.fields.peaks(start.hessian.diffusion) / curvatures)
+        squared_widths = space.fields.peaks(start.hessian.diffusion) / curvatures
+        wave = 1 / max(squared_widths.max(), 1 / space.largest_eigenvalue)
         with smoother(space, wave) as inverse:
             tapered = wave * inverse(space.mass(np.ones(space.size)))
         uniform = np.where(space.fields.spread(dofs.dynamics.conserved_fields), uniform, tapered)

@@ -246,8 +246,8 @@ class _Corrector(DampedNewton[tuple[Array, float], PointOnBranch]):
                 return None
             norm = np.copysign(branch.length(response, 1.0), along)
             tangent = response / norm, float(1 / norm)
-            curved = self._with_softening and point.tangent.dimension
-            mu = branch.softening(point, value, *tangent, inverse) if curved else 0.0
+            wanted = self._with_softening and point.tangent.dimension
+            mu = branch.softening(point, value, *tangent, inverse) if wanted else 0.0
         found = branch.at(*self._next)
         if (held := point.tangent.held) is not None:
             found = found.holding(held)

@@ -34,9 +34,8 @@ def locate_zero(
 
     def value(distance: float) -> float:
         at = curve.advance(here, distance)
-        if curve.cosine(here, at) < _SAME_BRANCH and here.point.tangent.is_same_face(
-            at.point.tangent
-        ):
+        smooth = here.point.tangent.is_same_face(at.point.tangent)
+        if smooth and curve.cosine(here, at) < _SAME_BRANCH:
             raise Diverged("the corrector changed branches")
         return tried.setdefault(distance, (test(at), at))[0]
 
@@ -78,10 +77,8 @@ def turning_corner(curve: PseudoArclength, here: PointOnBranch, length: float) -
     def same_face(distance: float) -> float:
         y, value = x + distance * here.slope, here.value + distance * here.speed
         curve.at(y, value)
-        return (
-            curve.at(manifold.onto_bounds(y, sides), value).tangent.is_same_face(here.point.tangent)
-            - 0.5
-        )
+        ahead = curve.at(manifold.onto_bounds(y, sides), value)
+        return 1.0 if ahead.tangent.is_same_face(here.point.tangent) else -1.0
 
     if not same_face(0.0) > 0 > same_face(length):
         return None

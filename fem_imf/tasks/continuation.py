@@ -210,9 +210,8 @@ class _Continuation:
                     there, fold = self._past_pinning(here, stride, end) or (there, fold)
             found = None if there is None else self._verify(here, there, length)
             if there is None or found is None:
-                self._fold = (
-                    turning_corner(curve, here, length) if length < _Stepping.fine else None
-                )
+                if length < _Stepping.fine:
+                    self._fold = turning_corner(curve, here, length)
                 length /= 2
                 if length < _Stepping.shortest:
                     raise Diverged("no step could be made. Check that the energy is defined there")
