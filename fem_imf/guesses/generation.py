@@ -39,6 +39,7 @@ class _Guessing:
     upward_modes = 3  # the stable modes along which a state of higher index is sought
     phase_error = 1e-7  # the `Scale.error` at which a phase is a minimum, and not a plateau
     mirror_tolerance = 0.5  # of the barrier: a reflection that differs by more is no near-symmetry
+    progress = 0.8  # its relaxation goes on while each round leaves less than this of the excess
     duplicate = 1e-4  # guesses whose heights agree this well are taken for copies under a symmetry
 
 
@@ -81,7 +82,12 @@ def mirror_guesses(problem: Problem, start: Point, saddle: Point, end: Point) ->
     height = saddle.energy - max(start.energy, end.energy)
     if abs(image.energy - saddle.energy) < _Guessing.duplicate * height:
         return []
-    image = relaxed(problem, Guess(image, line, image.energy, ""))
+    # A reflection may excite a stiff term, such as an arch's stretching, that is slow to relax.
+    before = np.inf
+    while (excess := image.energy - saddle.energy) < _Guessing.progress * before:
+        image, before = relaxed(problem, Guess(image, line, image.energy, "")), excess
+        if image.energy - saddle.energy <= _Guessing.mirror_tolerance * height:
+            break
     if abs(image.energy - saddle.energy) > _Guessing.mirror_tolerance * height:
         return []
     return [Guess(image, line, image.energy, "a mirror image")]

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from cases import held, line, mixed
+from cases import constants, held, line, mixed, walls
 from pytest import approx
-from ufl import dx
+from ufl import SpatialCoordinate, cos, div, dx, grad, sin
 
 import fem_imf as imf
 from fem_imf.points.user_input import as_point
@@ -42,3 +42,22 @@ def test_the_amplitude_of_a_deflection_is_about_the_thickness():
     problem, _, _ = pinned_beam(300)
     with working_on(problem) as system:
         assert 0.1 < 300 * as_point(system, 0.0).scale.amplitudes[0] < 3
+
+
+@pytest.mark.slow
+def test_an_arch_snaps_on_the_side_of_its_load():
+    """Mirror images of one problem have one barrier, whichever saddle is met first."""
+    V, barriers = line(60, 2, np.pi, (2,)), []
+    x, (side,) = SpatialCoordinate(V.mesh)[0], constants(V, 0.0)
+
+    def energy(q):
+        strain = q[0].dx(0) + 8 * cos(x) * q[1].dx(0) + q[1].dx(0) ** 2 / 2
+        load = 8 * sin(x) + side * sin(2 * x)
+        return ((div(grad(q[1])) ** 2 + strain**2) / 2 + load * q[1]) * dx
+
+    problem = imf.Problem(V, energy, bcs=walls(V, np.zeros(2)))
+    for side.value in 1.0, -1.0:
+        found = imf.escape(problem, (0.0, 0.0))
+        assert len(found.alternatives) == 1  # the snap on the other side
+        barriers.append(found.barrier)
+    assert barriers[0] == approx(barriers[1], rel=1e-6)
