@@ -83,27 +83,32 @@ class _Box(Inequality):
             if isinstance(bound, ufl.core.expr.Expr)
             for term in unique_pre_traversal(bound)
         ]
+        functions = (term for term in self.constants if isinstance(term, fem.Function))
+        if any(function.ufl_element().discontinuous for function in functions):
+            raise InputError(
+                "A bound holds at the nodes, where a discontinuous Function has no one value. "
+                "Interpolate it into a Lagrange space."
+            )
 
     def refresh(self) -> None:
-        dofs = self._dofs
-        lower, upper = (
-            self._local(self._given.lower, -np.inf),
-            self._local(self._given.upper, np.inf),
-        )
+        dofs, given = self._dofs, self._given
+        lower, upper = self._local(given.lower, -np.inf), self._local(given.upper, np.inf)
+        finite = [np.where(np.isfinite(bound), bound, 0.0) for bound in (lower, upper)]
+        below, above = (_SLACK * dofs.sizes(values) for values in finite)
         refuse_if(
             dofs.comm,
-            not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)),
+            not np.all((lower - below <= upper) & (lower < np.inf) & (upper > -np.inf)),
             "The Bounds leave no room: at some nodes lower is above upper, or one of them is NaN.",
         )
-        slack = _SLACK * dofs.sizes(dofs.lift)
         refuse_if(
             dofs.comm,
-            np.any(dofs.fixed & ((dofs.lift < lower - slack) | (dofs.lift > upper + slack))),
+            np.any(dofs.fixed & ((dofs.lift < lower - below) | (dofs.lift > upper + above))),
             "A Dirichlet value lies outside the Bounds. Change one or the other.",
         )
         self._require_room_for_means(*(np.where(dofs.fixed, dofs.lift, b) for b in (lower, upper)))
-        self.lower, self.upper = dofs.free.largest(lower), -dofs.free.largest(-upper)
-        self.data = [np.where(np.isfinite(bound), bound, 0.0) for bound in (lower, upper)]
+        self.upper = -dofs.free.largest(-upper)
+        self.lower = np.minimum(dofs.free.largest(lower), self.upper)
+        self.data = [*finite, 1.0 * np.isfinite(lower), 1.0 * np.isfinite(upper)]
 
     def _require_room_for_means(self, lower: Array, upper: Array) -> None:
         dofs, layout = self._dofs, self.space.layout

@@ -62,11 +62,10 @@ class Inequality(NodalConstraint):
         """For each field, half of the most room that any coefficient has."""
         return self.space.fields.peaks(self.upper - self.lower) / 2
 
-    def sides(self, x: Array) -> Array:
+    def sides(self, x: Array, slack: Array | float = 0.0) -> Array:
         """-1 where a coefficient is at or beyond its lower bound, 1 likewise above, and else 0."""
-        fields, widths = self.space.fields, self.half_widths
-        sizes = np.maximum(fields.peaks(x), np.where(widths < np.inf, widths, 0.0))
-        slack = _ActiveSet.round_off * fields.spread(sizes)
+        sizes = self.space.layout.tied(self.space.fields.peaks(x))
+        slack = slack + _ActiveSet.round_off * self.space.fields.spread(sizes)
         return np.where(x <= self.lower + slack, -1, 1 * (x >= self.upper - slack))
 
     def onto_bounds(self, x: Array, sides: Array) -> Array:

@@ -107,8 +107,13 @@ class Manifold:
         """
         if not self.curved:
             return self.flat
-        if self.inequalities:
-            return active_face(self.faces(x, local), self.inequalities, x, g)
+        if not self.inequalities:
+            return self._of_equations(x, local)
+        if self.integrals and not any(c.count for c in self.inequalities):
+            self._of_equations(x, local)  # they may depend on each other only on a face
+        return active_face(self.faces(x, local), self.inequalities, x, g)
+
+    def _of_equations(self, x: Array, local: Array | None) -> Tangent:
         space, rows = self.space, self.rows(x, local)
         sparse = reduce(and_, (c.tangent(x, local) for c in self.nodal)) if self.nodal else None
         if not len(rows):

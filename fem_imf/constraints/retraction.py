@@ -76,8 +76,9 @@ class _Retraction(DampedNewton[Array, Array]):
         manifold, self._fresh = self._manifold, self._tangent is None
         if (tangent := self._tangent) is None:
             tangent = self._tangent = manifold.tangent(iterate, self._local)
-            room = manifold.space.fields.spread(np.nan_to_num(manifold.half_widths, posinf=0))
-            dense = total(self._comm, abs(tangent.rows) @ np.maximum(abs(iterate), room))
+            layout, fields = manifold.space.layout, manifold.space.fields
+            shared = fields.spread(layout.tied(fields.peaks(iterate)) * layout.is_tied)
+            dense = total(self._comm, abs(tangent.rows) @ np.maximum(abs(iterate), shared))
             dense[len(manifold.flat.rows) :] += [abs(c.target) for c in manifold.integrals]
             nodal = (c.residual_sizes(iterate, tangent.sparse) for c in manifold.nodal)
             self._sizes = np.concatenate([dense, *nodal])

@@ -78,6 +78,8 @@ class _Simplices(Inequality):
             "Dirichlet values lie outside the Simplex. Make them non-negative, with a sum of one.",
         )
         self._totals = 1 - self._nodes.fixed_values().sum(axis=1, keepdims=True)
+        room = np.where(self._totals > _SLACK, np.inf, 0.0) + 0.0 * self._free
+        self.upper = self._nodes.replaced(np.full(self.space.size, np.inf), room)
 
     @property
     def half_widths(self) -> Array:

@@ -65,10 +65,10 @@ def estimate_scale(point: Linearization) -> Scale:
     # So far out, its own round-off is what seems nonlinear, as in a solve for eliminated fields.
     others = np.maximum(_equal_energy_sizes(amplitudes, stiffnesses), sizes)
     amplitudes[_Probing.round_off_energy * amplitudes > others] = 0.0
+    # Bounds limit an amplitude, and give one to an obstacle potential, unless they are far away.
     room = system.manifold.half_widths
-    amplitudes = np.where(
-        (amplitudes > room) | ((amplitudes == 0) & (room < np.inf)), room, amplitudes
-    )
+    near = _Probing.small * room <= np.where(response.reach > 0, response.reach, 1.0)
+    amplitudes = np.where((amplitudes > room) | ((amplitudes == 0) & near), room, amplitudes)
     # A field that enters quadratically has no amplitude. Match its energy to the others'.
     if (linear := amplitudes == 0).any():
         amplitudes[linear] = response.reach[linear]

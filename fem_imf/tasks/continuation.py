@@ -178,6 +178,7 @@ class _Continuation:
         self.minima: list[CriticalPoint] = []
         self._changes: list[tuple[float, int, int]] = []
         self._fold: float | None = None
+        self._skipped: list[float] = []  # folds that were taken for pinning
         self._has_free_boundary = False
 
     def run(
@@ -206,8 +207,11 @@ class _Continuation:
             with suppress(Diverged):
                 there, fold = self._step(here, length, end)
             for stride in (length, _Stepping.longest / 2):
-                if there is None or fold is not None:
-                    there, fold = self._past_pinning(here, stride, end) or (there, fold)
+                if (there is None or fold is not None) and (
+                    beyond := self._searched_ahead(here, stride, end)
+                ):
+                    self._skipped += [] if fold is None else [fold]
+                    there, fold = beyond, None
             found = None if there is None else self._verify(here, there, length)
             if there is None or found is None:
                 if length < _Stepping.fine:
@@ -261,25 +265,27 @@ class _Continuation:
             return None, None
         return curve.advance(here, 0.8 * distance), tip
 
-    def _past_pinning(
+    def _searched_ahead(
         self, here: PointOnBranch, length: float, end: float
-    ) -> tuple[PointOnBranch, None] | None:
-        """A like state a step ahead, and within two cells, if some nodes are held.
+    ) -> PointOnBranch | None:
+        """Under bounds: a state of the same index a step ahead, found by a search, if it is near.
 
-        The mesh pins an obstacle's interface node by node, and so gives its branch false folds.
+        Newton's method frees only one layer of nodes in a step. And the mesh pins an obstacle's
+        interface node by node, so the state may jump by a cell, at a false fold.
         """
-        curve, scale, index = self._curve, self._curve.scale, self.states[-1].state.index
-        if not self._has_free_boundary:
+        curve, point, index = self._curve, here.point, self.states[-1].state.index
+        if point.tangent.held is None:
             return None
-        cell = here.point.step_size(here.point.jumps, scale)
         change = np.copysign(min(length * curve.unit, self._max_change), end - here.value)
         value = end if abs(end - here.value) < abs(change) else here.value + change
+        fields = point.system.space.fields
+        reach = 2 * (fields.peaks(point.jumps) + length * point.extents(curve.scale))
         settings = replace(Settings.within_task(index, None), max_cycles=_Stepping.max_cycles)
         with suppress(Diverged, ConvergenceError):
-            start = curve.at(here.point.x, value, here.point.warm_start)
+            start = curve.at(point.x, value, point.warm_start)
             found = Search(self._problem, settings).run(start).point
-            if start.step_size(found.x - start.x, scale) < 2 * cell:
-                return curve.solve_at(found.x, value), None
+            if fields.relative(found.x - start.x, reach) < 1:
+                return curve.solve_at(found.x, value)
         return None
 
     def _verify(
@@ -370,6 +376,11 @@ class _Continuation:
     def warn(self) -> None:
         for found in (*self.states, *self.minima):
             found.verdict.warn()
+        if self._skipped:
+            warn(
+                f"The branch folds back at {self._skipped[0]:.8g}, and a like state goes on within "
+                "two cells of it. That was taken for pinning by the mesh, and stepped over."
+            )
         if self._fold is not None and self._has_free_boundary:
             warn(
                 f"The fold at {self._fold:.8g} may come from the mesh, which pins the place where "

@@ -18,10 +18,10 @@ from fem_imf.linalg.operators import Operator
 from fem_imf.linalg.shifted import factorize
 from fem_imf.linalg.sparse import each
 from fem_imf.linalg.tangent import Tangent
-from fem_imf.parallel import peak
 from fem_imf.problem.problem import Problem, working_on
 from fem_imf.tasks.given import given_state, require_same_mass
 from fem_imf.tasks.search import CriticalPoint
+from fem_imf.verify.bounds import touches_bounds
 from fem_imf.verify.kinks import is_directional_limit
 from fem_imf.verify.orbit_volume import orbit_volume
 from fem_imf.verify.symmetry_modes import spans
@@ -85,7 +85,7 @@ def _require_harmonic(problem: Problem, found: CriticalPoint, name: str) -> None
             f"The {name} has an unresolved eigenvalue, and the prefactor depends on its size. The "
             "formula does not hold for so flat a barrier; widen the interface."
         )
-    if peak(problem.system.comm, problem.system.manifold.sides(found.point.x)):
+    if touches_bounds(found.point):
         raise InputError(
             f"The {name} touches its Bounds or the edge of its Simplex. The energy is not "
             "quadratic there, so the prefactor is not defined. Use a smooth potential."

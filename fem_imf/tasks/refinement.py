@@ -322,7 +322,8 @@ def _is_linear(point: Point, other: Point) -> bool:
 
 def _bound(estimate: Estimate) -> float:
     """The estimated error, plus the uncertainty of the estimates that it is a difference of."""
-    return abs(estimate.error) + _Adaptivity.uncertainty * estimate.parts
+    error = max(abs(estimate.error), abs(estimate.geometric) / 2)  # the two may cancel
+    return error + _Adaptivity.uncertainty * estimate.parts
 
 
 def _unknowns(V: Any) -> int:

@@ -7,7 +7,7 @@ if every bound that is touched pushes back.
 import numpy as np
 
 from fem_imf.linalg.eigen.pairs import Pairs
-from fem_imf.parallel import dot, total
+from fem_imf.parallel import dot, peak, total
 from fem_imf.points.point import Point
 from fem_imf.results import BY_INERTIA
 from fem_imf.verify.coarseness import is_coarse
@@ -17,15 +17,18 @@ from fem_imf.verify.verdict import Doubt, Verdict
 
 def complementarity(point: Point) -> list[Doubt]:
     """A doubt, if some coefficient is at its bound with a multiplier of zero."""
+    if not point.system.manifold.inequalities:
+        return []
     system, scale, tangent, g = point.system, point.scale, point.tangent, point.full_gradient
     negligible, count = NEGLIGIBLE_CORRECTION * scale.units, 0
+    stiffnesses = system.space.fields.spread(scale.stiffnesses) * scale.metric.diagonal
+    force = g - dot(system.comm, g, tangent.directions) @ tangent.rows
+    # Beside a contact on a fine mesh, free nodes are always that near.
+    slack = 0.0 if peak(system.comm, system.manifold.sides(point.x)) else negligible
     for inequality in system.manifold.inequalities:
-        stiffnesses = system.space.fields.spread(scale.stiffnesses) * scale.metric.diagonal
-        forces = inequality.reduced(
-            point.x, g - dot(system.comm, g, tangent.directions) @ tangent.rows
-        )
-        weak = (abs(forces) <= stiffnesses * negligible) & (inequality.lower < inequality.upper)
-        count += int(total(system.comm, np.sum(weak & (inequality.sides(point.x) != 0))))
+        weak = abs(inequality.reduced(point.x, force)) <= stiffnesses * negligible
+        weak &= (inequality.sides(point.x, slack) != 0) & (inequality.lower < inequality.upper)
+        count += int(total(system.comm, weak.sum()))
     message = (
         f"At {count} nodes the field touches a bound whose multiplier is zero, so the index is not "
         "proven: it depends on whether they move. On triangles and tetrahedra use degree 1, since "
@@ -34,7 +37,15 @@ def complementarity(point: Point) -> list[Doubt]:
     return [Doubt("a multiplier is zero", message)] if count else []
 
 
-def at_vertex(point: Point) -> Verdict:
+def touches_bounds(point: Point) -> bool:
+    """Whether some coefficient is at a bound, to within the accuracy of a stationary state."""
+    negligible, system = NEGLIGIBLE_CORRECTION * point.scale.units, point.system
+    return any(
+        peak(system.comm, c.sides(point.x, negligible)) for c in system.manifold.inequalities
+    )
+
+
+def at_vertex(point: Point, doubts: list[Doubt]) -> Verdict:
     """The verdict on a field whose every coefficient is held: a minimum, with no eigenvalue."""
     none = np.empty(0, bool)
     return Verdict(
@@ -48,7 +59,7 @@ def at_vertex(point: Point) -> Verdict:
         zero_modes=0,
         uncomputed=0,
         method=BY_INERTIA,
-        doubts=tuple(complementarity(point)),
+        doubts=tuple(doubts),
         correction=np.zeros(len(point.x)),
         error=0.0,
         allowed=NEGLIGIBLE_CORRECTION,

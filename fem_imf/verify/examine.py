@@ -83,7 +83,7 @@ def examine(
     """
     point.require_regular(ConvergenceError)
     if not point.tangent.dimension:
-        return at_vertex(point)
+        return at_vertex(point, _doubts_of_energy(point, Pairs.none(point.system.space)))
     guess = unstable if before is None else before.physical.vectors[: before.index]
     unstable = np.empty((0, len(point.x))) if guess is None else point.tangent.transport(guess)
     with Factors() as factors:
@@ -120,6 +120,19 @@ def _in_problem_metric(point: Point, verdict: Verdict, count: int) -> Pairs:
     with Factors() as factors:
         slicing = SpectrumSlicing(point, point.metric, start, factors, len(verdict.left_out))
         return slicing.lowest(count)
+
+
+def _doubts_of_energy(point: Point, counted: Pairs) -> list[Doubt]:
+    """Kinks, bounds that do not push, and tables that are left, at a stationary point."""
+    point.metric.require_valid(f"the stationary state of energy {point.energy:.8g}")
+    kinked = kinks.may_have_kinks(point.system) and (
+        kinks.gradient_jumps(point) or kinks.curvature_flips(point, counted)
+    )
+    doubts = [_KINK] * kinked + complementarity(point)
+    for functional in point.system.functionals:
+        texts = functional.reservations(point.x, point.warm_start)
+        doubts += [Doubt("the energy is extrapolated", text) for text in texts]
+    return doubts
 
 
 class _Examination:
@@ -274,18 +287,10 @@ class _Examination:
             )
             doubts.append(Doubt("round-off limits the field", message))
         left_out = modes.symmetric | modes.unresolved
-        if error <= allowed and kinks.may_have_kinks(system):
-            counted = modes.pairs[:count][~left_out[:count]]
-            if kinks.gradient_jumps(point) or kinks.curvature_flips(point, counted):
-                doubts.append(_KINK)
-        doubts += complementarity(point) if error <= allowed else []
-        for functional in system.functionals if error <= allowed else ():
-            texts = functional.reservations(point.x, point.warm_start)
-            doubts += [Doubt("the energy is extrapolated", text) for text in texts]
+        if error <= allowed:
+            doubts += _doubts_of_energy(point, modes.pairs[:count][~left_out[:count]])
         reasons = np.where(modes.symmetric, modes.reasons, "unresolved")[left_out]
         count = max(count, int(np.flatnonzero(left_out).max(initial=-1)) + 1)
-        if error <= allowed:
-            point.metric.require_valid(f"the stationary state of energy {point.energy:.8g}")
         return Verdict(
             metric=self._metric,
             pairs=modes.pairs[:count],

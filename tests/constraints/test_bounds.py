@@ -184,7 +184,7 @@ def test_a_nucleus_in_a_corner_is_refined():
     problem = obstacle(rectangle((20, 20), 1, (6.0, 6.0)), 0.6)
     exact = 0.4**2 / 2 * np.pi / 4 * jn_zeros(1, 1)[0] ** 2
     found = imf.escape(problem, -1.0)
-    assert imf.estimate_error(problem, found) == approx(found.barrier - exact, rel=0.5)
+    assert imf.estimate_error(problem, found) == approx(found.barrier - exact, rel=0.25)
     refined = imf.refine(problem, found, rtol=2e-3)
     assert refined.result.barrier == approx(exact, rel=2e-3)
     assert refined.error == approx(refined.result.barrier - exact, rel=0.3)
@@ -203,6 +203,47 @@ def test_damage_that_cannot_heal():
     problem = imf.Problem(W, energy, bcs=bcs, metric=("L2", "instant"), constraints=[bounds])
     state = imf.find_minimum(problem, [0.3, 0.0])
     assert state.energy == approx(0.5**2 / 2 * 0.8 + 0.1 + 0.0002, rel=1e-4)
+
+
+def test_a_bound_that_stands_for_infinity():
+    def energy(u):
+        return (stiff(u) + u - 3 * u**2 + u**4) * dx
+
+    bounds, V = [imf.Bounds(0, 1e20)], line(8, 1)
+    state = imf.find_minimum(imf.Problem(V, energy, constraints=bounds), 1.0)
+    assert state.phi.x.array == approx(np.roots([4, 0, -6, 1]).max())
+    state = imf.find_minimum(sagging(line(64, 1), imf.Bounds(-0.25, 1e20)), 0.0)
+    assert state.energy == approx(-4 / 3, rel=1e-3)
+
+
+def test_a_kink_on_the_bound_is_warned_of():
+    def energy(u):
+        return (stiff(u) + u - 2 * abs(u) + u**2) * dx
+
+    with pytest.warns(imf.ResultWarning, match="kink"):
+        imf.analyze(imf.Problem(line(8, 1), energy, constraints=[imf.Bounds(0)]), 0.0)
+
+
+def test_a_bound_may_meet_a_wall_to_round_off():
+    state = imf.find_minimum(sagging(line(32, 1), imf.Bounds(lambda x: np.sin(np.pi * x[0]))), 1.0)
+    assert state.energy == approx(np.pi**2 / 4 + 16 / np.pi, rel=2e-3)
+
+
+def test_a_state_within_its_accuracy_of_a_bound_touches_it():
+    problem = imf.Problem(
+        line(8, 1), imf.models.GinzburgLandau(1.0), constraints=[imf.Bounds(-1, 1)]
+    )
+    with pytest.warns(imf.ResultWarning, match="multiplier is zero"):
+        imf.analyze(problem, 1 - 1e-9)
+
+
+@pytest.mark.slow
+def test_first_contact_on_a_fine_mesh_is_no_fold():
+    V = line(5000, 1)
+    height = fem.Constant(V.mesh, -1.05)
+    problem = sagging(V, imf.Bounds(height))
+    branch = imf.follow(problem, imf.find_minimum(problem, 0.0), height, -0.98)
+    assert (branch.fold, branch.values[-1]) == (None, approx(-0.98))
 
 
 def test_a_multiplier_of_zero_is_warned_of():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import GAMG, along_line, line, stiff, walls
+from cases import GAMG, along_line, held, line, stiff, walls
 from pytest import approx
 from scipy.optimize import minimize
 from ufl import dx
@@ -94,6 +94,12 @@ def test_three_conserved_phases_form_layers():
     state = imf.find_minimum(problem, layers)
     assert state.energy == approx(2 * np.pi / 2, rel=1e-3)
     assert np.trapezoid(along_line(state.phi), axis=0) / 200 == approx(means)
+
+
+def test_a_wall_that_fixes_one_fraction_at_one_fixes_the_others():
+    V = line(40, 1, 4.0, (3,))
+    problem = three_phases(V, gains=(0, 0), bcs=held(V, 0, lambda x: 1 + 0 * x[0]))
+    assert imf.find_minimum(problem, (0.9, 0.05, 0.05)).energy == approx(0, abs=1e-12)
 
 
 @pytest.mark.parametrize(
